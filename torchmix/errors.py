@@ -1,0 +1,17 @@
+"""The one exception that stands for a user's mistake."""
+
+from numbers import Integral
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause, and the command line prints it without a traceback."""
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def require_memory(what: str, size_bytes: float, limit_gb: float, advice: str) -> None:
+    if size_bytes > limit_gb * 1e9:
+        raise InputError(f"{what} would need {size_bytes / 1e9:.3g} GB, over the limit of {limit_gb:g} GB; {advice}")
