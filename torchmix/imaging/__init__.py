@@ -1,0 +1,1 @@
+"""Angle-Doppler images: mLIKES, its unrolled form and the matched filter."""

@@ -1,0 +1,133 @@
+"""Classical mLIKES: the loop around the steps, and its stopping rule."""
+
+import math
+from functools import partial
+
+import torch
+from tqdm import tqdm
+
+from torchmix.errors import InputError, require_count, require_memory
+from torchmix.imaging.grid import Grid
+from torchmix.imaging.image import Image, status_array
+from torchmix.imaging.problem import MAX_EXACT_SAMPLES, Problem, memory_needed
+from torchmix.imaging.steps import Start
+from torchmix.model.capture import Capture, standalone
+from torchmix.model.status import Status
+from torchmix.parallel import run_jobs
+
+
+def mlikes(
+    capture: Capture,
+    grid: Grid | None = None,
+    outer: int = 50,
+    inner: int = 10,
+    tol: float = 1e-4,
+    *,
+    nesterov: bool = True,
+    exact: bool | None = None,
+    max_memory_gb: float = 4.0,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: bool = False,
+) -> Image:
+    """The paper's sparse angle-Doppler image: LIKES if every receiver is precise, 1bLIKES if none is.
+
+    It records no gradients; `UnrolledMLIKES` does.
+
+    Args:
+        grid: `Grid.for_radar(capture.radar)` by default.
+        outer, inner: the most outer iterations, and the inner iterations in each.
+        tol: stop when an outer iteration changes the atoms' powers by less than this share of their norm.
+        nesterov: extrapolate the inner iterations. Without it the objective cannot rise.
+        exact: by default, true up to 2048 samples per batch element; larger problems approximate the early iterations.
+        max_memory_gb: refuse a problem whose work for one element, or whose result, would need more.
+        workers, cluster: local processes, or a Dask scheduler's address, for the elements of a batch.
+    """
+    require_count("outer", outer)
+    require_count("inner", inner)
+    if not tol >= 0:
+        raise InputError(f"tol must not be negative, but is {tol}")
+    grid = grid or Grid.for_radar(capture.radar)
+    exact = check_size(capture, grid, exact, max_memory_gb)
+    batch, count = capture.batch_shape, math.prod(capture.batch_shape)
+    size = count * math.prod(grid.shape) * capture.samples.element_size()
+    require_memory(f"{count} images", size, max_memory_gb, "image fewer bins at a time, or raise max_memory_gb")
+    solve = partial(solve_one, grid=grid, outer=outer, inner=inner, tol=tol, nesterov=nesterov, exact=exact)
+
+    real = capture.samples.real
+    amplitude = capture.samples.new_full((count, *grid.shape), torch.nan)
+    noise, objective = real.new_full((count, 2), torch.nan), real.new_full((count, outer + 1), torch.nan)
+    relative, statuses = real.new_zeros(count, dtype=torch.bool), [Status.INVALID_INPUT] * count
+    usable = [key for key, element in enumerate(capture.elements()) if not element.fault()]
+    if count == 1 and cluster is None:  # one image may use every thread
+        results = iter([(key, solve(capture.element(key), progress=progress)) for key in usable])
+    else:
+        workers = workers if real.is_cpu else 1
+        label = "imaging" if progress else None
+        results = run_jobs(
+            solve,
+            lambda key: standalone(capture.element(key)),
+            usable,
+            workers=workers,
+            cluster=cluster,
+            progress=label,
+        )
+    for key, image in results:
+        amplitude[key], noise[key], objective[key] = image.amplitude, image.noise, image.objective
+        relative[key], statuses[key] = image.relative_amplitude, Status(image.status)
+    return Image(
+        amplitude=amplitude.view(*batch, *grid.shape),
+        grid=grid,
+        noise=noise.view(*batch, -1),
+        objective=objective.view(*batch, -1),
+        status=status_array(statuses, batch),
+        relative_amplitude=relative.view(batch),
+        approximate=not exact,
+    )
+
+
+def check_size(capture: Capture, grid: Grid, exact: bool | None, max_memory_gb: float) -> bool:
+    """Refuse a problem that is too large or whose grid does not fit. Returns whether it is solved exactly."""
+    receivers, pulses = capture.samples.shape[-2:]
+    grid.require_pulses(pulses)
+    if exact is None:
+        exact = receivers * pulses <= MAX_EXACT_SAMPLES and memory_needed(capture, grid, True) <= max_memory_gb * 1e9
+    what = f"mLIKES on {receivers} receivers x {pulses} pulses and {grid}"
+    advice = "use fewer pulses or a coarser grid, or raise max_memory_gb"
+    require_memory(what, memory_needed(capture, grid, exact), max_memory_gb, advice)
+    return exact
+
+
+@torch.no_grad()
+def solve_one(
+    capture: Capture,
+    grid: Grid,
+    *,
+    outer: int = 50,
+    inner: int = 10,
+    tol: float = 1e-4,
+    nesterov: bool = True,
+    exact: bool = True,
+    start: Start = Start(),  # noqa: B008
+    progress: bool = False,
+) -> Image:
+    """mLIKES on an unbatched capture. The host waits for the device once per outer iteration."""
+    problem = Problem(capture, grid, exact)
+    steps = problem.steps
+    state = steps.start(start)
+    factorize = problem.cheapest(state.power, None)
+    objective, status, change = [], Status.MAX_ITERATIONS, math.inf
+    for iteration in tqdm(range(outer + 1), desc="mLIKES", disable=None if progress else True, leave=False):
+        covariance = factorize(state.power, steps.row_variance(state))
+        objective.append(state.fit + covariance.log_det())
+        if not objective[-1].isfinite():
+            status = Status.NON_FINITE
+        elif change < tol:
+            status = Status.CONVERGED
+        if status != Status.MAX_ITERATIONS or iteration == outer:
+            break
+        weights = covariance.weights()
+        factorize = problem.cheapest(state.power, weights.atoms)
+        before, state = state.power, steps.outer(state, weights, covariance, factorize, [0.0] * (inner - 1), nesterov)
+        change = float((state.power - before).norm() / before.norm())
+    return problem.image(state, objective + objective[-1:] * (outer + 1 - len(objective)), status)

@@ -1,0 +1,59 @@
+"""The result of imaging."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmix.imaging.grid import Grid
+from torchmix.model.status import Status
+
+
+@dataclass(frozen=True)
+class Image:
+    """An angle-Doppler image with the batch axes of its capture.
+
+    Attributes:
+        amplitude: complex (..., angle, doppler), in the units of the samples.
+        noise: (..., 2) the solver's sigma_0 and sigma_1, for the precise and the one-bit receivers, or NaN where it has
+            no such value. They are weights of the fit and not estimates of the noise; `estimate` gives one.
+        objective: (..., outer + 1) at the start and after each outer iteration, for samples scaled to unit RMS.
+            The last value repeats after an early stop.
+        status: a `Status`, or for a batch a NumPy array of them.
+        relative_amplitude: boolean (...). True where the capture has no absolute scale.
+        approximate: whether the problem took the approximate path for large arrays.
+    """
+
+    amplitude: Tensor
+    grid: Grid
+    noise: Tensor
+    objective: Tensor
+    status: Status | np.ndarray
+    relative_amplitude: Tensor
+    approximate: bool = False
+
+    @property
+    def power_db(self) -> Tensor:
+        """20 log10 |amplitude|, finite at dead atoms."""
+        size = self.amplitude.abs()
+        return 20 * size.clamp_min(torch.finfo(size.dtype).tiny).log10()
+
+    def __getitem__(self, index: int | tuple[int, ...]) -> "Image":
+        if isinstance(self.status, Status):
+            if index != ():
+                raise IndexError("the image has no batch axes")
+            return self
+        fields = (self.noise[index], self.objective[index], self.status[index], self.relative_amplitude[index])
+        return Image(self.amplitude[index], self.grid, *fields, self.approximate)
+
+
+def status_array(statuses: list[Status], batch_shape: tuple[int, ...]) -> Status | np.ndarray:
+    return np.array(statuses, dtype=object).reshape(batch_shape)[()]
+
+
+def status_where_finite(amplitude: Tensor, status: Status) -> Status | np.ndarray:
+    """`status` for each finite image (..., angle, doppler), and NON_FINITE for the others."""
+    finite = amplitude.isfinite().flatten(-2).all(-1)
+    flags = [True] * finite.numel() if finite.is_meta else finite.flatten().tolist()
+    return status_array([status if flag else Status.NON_FINITE for flag in flags], tuple(finite.shape))

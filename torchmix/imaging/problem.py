@@ -1,0 +1,79 @@
+"""One capture on one grid: the operators and factorizations that the mLIKES steps run on."""
+
+import math
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmix.imaging.covariance import Covariance, DenseCovariance
+from torchmix.imaging.dictionary import Dictionary
+from torchmix.imaging.grid import Grid
+from torchmix.imaging.image import Image
+from torchmix.imaging.lags import LagStructure
+from torchmix.imaging.live import LiveAtoms, LiveCovariance, TruncatedCovariance
+from torchmix.imaging.steps import Factorize, State, Steps
+from torchmix.model.capture import Capture
+from torchmix.model.likelihood import Likelihood
+from torchmix.model.status import Status
+
+MAX_EXACT_SAMPLES = 2048
+_MAX_LIVE_ATOMS = 1024
+
+
+def memory_needed(capture: Capture, grid: Grid, exact: bool) -> float:
+    """An upper estimate, in bytes, of the work for one batch element."""
+    receivers, pulses = capture.samples.shape[-2:]
+    samples, border = receivers * pulses, _border(capture) * pulses
+    matrices = 7 * samples**2 + 3 * grid.shape[0] * pulses**2 if exact else 7 * (_MAX_LIVE_ATOMS + border) * samples
+    return (matrices + 12 * math.prod(grid.shape)) * capture.samples.element_size()
+
+
+def _border(capture: Capture) -> int:
+    return 0 if capture.high_precision.all() else int(capture.high_precision.sum())
+
+
+class Problem:
+    def __init__(self, capture: Capture, grid: Grid, exact: bool = True) -> None:
+        self.likelihood = Likelihood(capture)
+        self.dictionary = Dictionary(self.likelihood.steering, grid)
+        self.steps = Steps(self.likelihood, self.dictionary)
+        geometry = torch.stack([capture.radar.rx_positions, capture.radar.rx_phases], 1).detach().cpu().double()
+        self._lags = LagStructure(self.dictionary, geometry[self.likelihood.order]) if exact else None
+        self._border = _border(capture)
+
+    def dense(self, power: Tensor, variance: Tensor) -> Covariance:
+        assert self._lags is not None
+        return DenseCovariance(self.dictionary, self._lags, power, variance)
+
+    def cheapest(self, power: Tensor, weights: Tensor | None) -> Factorize:
+        """How to factor the covariance of an unbatched problem from here until the next weights are known."""
+        samples = self.likelihood.reference.numel()
+        if weights is not None:
+            # p w bounds the relative change of R from leaving an atom out.
+            cells = (power * weights > torch.finfo(power.dtype).eps ** 0.75).flatten().nonzero()[:, 0]
+            if len(cells) <= (_MAX_LIVE_ATOMS if self._lags is None else 0.75 * samples):
+                return partial(LiveCovariance, LiveAtoms(self.dictionary, self._lags, cells, self._border))
+        if self._lags is not None:
+            return self.dense
+        return partial(self._truncated, self.dictionary.sample_power if weights is None else weights)
+
+    def _truncated(self, weights: Tensor, power: Tensor, variance: Tensor) -> Covariance:
+        cells = (power * weights).flatten().topk(min(_MAX_LIVE_ATOMS, power.numel())).indices
+        return TruncatedCovariance(LiveAtoms(self.dictionary, None, cells, self._border), power, variance)
+
+    def image(self, state: State, objective: list[Tensor], status: Status | np.ndarray) -> Image:
+        likelihood, scale = self.likelihood, self.likelihood.scale
+        absent = torch.full_like(scale, torch.nan)
+        precise = state.variance.sqrt() * scale if likelihood.precise_rows else absent
+        one_bit = scale / state.eta if likelihood.one_bit_rows else absent
+        return Image(
+            amplitude=state.amplitude * scale[..., None, None],
+            grid=self.dictionary.grid,
+            noise=torch.stack([precise, one_bit], -1),
+            objective=torch.stack(objective, -1),
+            status=status,
+            relative_amplitude=~likelihood.has_scale,
+            approximate=self._lags is None,
+        )
