@@ -1,0 +1,1 @@
+"""From a capture to a list of targets."""

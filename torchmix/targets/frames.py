@@ -1,0 +1,107 @@
+"""Estimating every element of a capture."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from torchmix.bounds.ambiguity import alias_offsets, alias_warning
+from torchmix.errors import InputError, require_count, require_memory
+from torchmix.imaging.classical import check_size
+from torchmix.imaging.grid import Grid
+from torchmix.model.capture import Capture, standalone
+from torchmix.parallel import run_jobs
+from torchmix.targets.methods import Estimator
+from torchmix.targets.order import Thresholds
+from torchmix.targets.result import Estimate
+from torchmix.targets.search import search_grid
+
+METHODS = ("ml", "mlikes-relax")
+DEFAULT_FALSE_ALARM_RATE = 0.005
+RELATIVE_AMPLITUDES = "one-bit data with zero thresholds has no absolute scale, so amplitudes are relative"
+
+
+def estimate(
+    capture: Capture,
+    method: str = "ml",
+    *,
+    false_alarm_rate: float = DEFAULT_FALSE_ALARM_RATE,
+    count: int | None = None,
+    noise_std: float | None = None,
+    max_targets: int = 64,
+    grid: Grid | None = None,
+    max_memory_gb: float = 4.0,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """Find the targets in each batch element.
+
+    Args:
+        method: "ml", gridless maximum likelihood, or "mlikes-relax", the paper's two steps.
+        false_alarm_rate: for "ml", the chance of a report from noise alone in one batch element.
+        count: the number of targets, if it is known.
+        noise_std: the RMS of the complex noise, if it is known.
+        max_targets: the most targets fitted in one batch element.
+        grid: the mLIKES grid of "mlikes-relax".
+        max_memory_gb: refuse a problem whose work for one batch element would need more.
+        workers, cluster: local processes, or a Dask scheduler's address. The result does not depend on them.
+    """
+    estimator = _estimator(capture, method, false_alarm_rate, count, noise_std, max_targets, grid, max_memory_gb)
+    jobs = run_jobs(
+        estimator,
+        lambda key: standalone(capture.element(key)),
+        range(math.prod(capture.batch_shape)),
+        workers=workers if capture.samples.is_cpu else 1,
+        cluster=cluster,
+        progress="estimating" if progress else None,
+    )
+    found = dict(jobs)
+    results = tuple(
+        replace(found[key], index=index, range_m=None if capture.range_m is None else float(capture.range_m[index]))
+        for key, index in enumerate(np.ndindex(capture.batch_shape))
+    )
+    warnings = (
+        alias_warning(capture.radar, capture.high_precision),
+        RELATIVE_AMPLITUDES if any(result.relative_amplitude for result in results) else "",
+        "the problem is large, so mLIKES approximated its early iterations" if not estimator.exact else "",
+    )
+    return Estimate(results, capture.batch_shape, method, tuple(filter(None, warnings)))
+
+
+def _estimator(
+    capture: Capture,
+    method: str,
+    false_alarm_rate: float,
+    count: int | None,
+    noise_std: float | None,
+    max_targets: int,
+    grid: Grid | None,
+    max_memory_gb: float,
+) -> Estimator:
+    radar = capture.radar
+    if method not in METHODS:
+        raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+    if not 0 < false_alarm_rate < 1:
+        raise InputError(f"false_alarm_rate must lie between 0 and 1, not {false_alarm_rate}")
+    if noise_std is not None and not 0 < noise_std < math.inf:
+        raise InputError(f"noise_std must be positive and finite, not {noise_std}")
+    if grid is not None and method == "ml":
+        raise InputError('method "ml" uses no grid; a grid is for "mlikes-relax"')
+    require_count("max_targets", max_targets)
+    samples = radar.receivers * radar.pulses
+    most = min(max_targets, max(samples // 4, 1))
+    if count is not None:
+        require_count("count", count, 0)
+        if count > samples // 4:
+            raise InputError(f"{samples} samples cannot determine {count} targets; the limit is {samples // 4}")
+        most = count
+
+    cells = math.prod(search_grid(radar).shape)
+    size = (5 * (4 * most + 1) * samples + 8 * cells) * capture.samples.element_size()
+    what = f"estimating up to {most} targets with {radar} over {cells} cells"
+    require_memory(what, size, max_memory_gb, "check that positions are in wavelengths, or raise max_memory_gb")
+    grid = grid or Grid.for_radar(radar)
+    exact = method == "ml" or check_size(capture, grid, None, max_memory_gb)
+    thresholds, offsets = Thresholds.for_rate(radar, false_alarm_rate), alias_offsets(radar, capture.high_precision)
+    return Estimator(method, thresholds, offsets, count or 0, most, noise_std and float(noise_std), grid, exact)

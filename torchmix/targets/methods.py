@@ -1,0 +1,69 @@
+"""The two estimators, on one unbatched capture."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchmix.imaging.classical import solve_one
+from torchmix.imaging.grid import Grid
+from torchmix.model.capture import Capture
+from torchmix.model.likelihood import Likelihood
+from torchmix.model.status import Status
+from torchmix.targets.aliases import rivals
+from torchmix.targets.fit import Fitter
+from torchmix.targets.ml import Solver
+from torchmix.targets.order import Thresholds
+from torchmix.targets.relax import coarse_targets, refine_cyclically
+from torchmix.targets.report import report
+from torchmix.targets.result import Result
+
+_CONVERGED_NATS = 0.1  # with less than this to gain, every parameter is within half a standard deviation
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """Checked settings, and what follows from the radar and the ADC layout alone."""
+
+    method: str
+    thresholds: Thresholds
+    offsets: Tensor
+    least: int
+    most: int
+    noise_std: float | None
+    grid: Grid
+    exact: bool
+
+    def __call__(self, capture: Capture) -> Result:
+        """Never raises, so that one bad element cannot cost a frame."""
+        if fault := capture.fault():
+            return Result(Status.INVALID_INPUT, message=fault)
+        try:
+            result = self._maximum_likelihood(capture) if self.method == "ml" else self._mlikes_relax(capture)
+        except (RuntimeError, ArithmeticError, ValueError, MemoryError) as error:
+            return Result(Status.FAILED, message=f"{type(error).__name__}: {error}")
+        return replace(result, message="" if result.status == Status.CONVERGED else result.status.advice)
+
+    @torch.inference_mode()
+    def _maximum_likelihood(self, capture: Capture) -> Result:
+        fitter = Fitter(Likelihood(capture), self.noise_std)
+        offsets = self.offsets.to(fitter.first_eta)
+        fit, others = Solver(fitter, self.thresholds, self.least, self.most, offsets).solve()
+        return report(fitter, fit, others, self._status(fit.count, bool(fit.remaining < _CONVERGED_NATS)))
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _mlikes_relax(self, capture: Capture) -> Result:
+        image = solve_one(capture, self.grid, exact=self.exact)
+        if image.status == Status.NON_FINITE:
+            return Result(Status.NON_FINITE)
+        fitter = Fitter(Likelihood(capture), self.noise_std)
+        parameters, converged = refine_cyclically(fitter, *coarse_targets(fitter, image, self.least, self.most))
+        fit = fitter.refit(parameters, 20, 1e-3, fixed=len(parameters) - 1)
+        others = rivals(fitter, fitter.refit(fit.parameters, 8, 0.05), self.offsets.to(parameters))
+        return report(fitter, fit, others, self._status(fit.count, converged))
+
+    def _status(self, count: int, converged: bool) -> Status:
+        if self.least < count == self.most:
+            return Status.MAX_TARGETS
+        return Status.CONVERGED if converged else Status.MAX_ITERATIONS
