@@ -8,6 +8,9 @@ from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image
 from torchmix.imaging.matched import matched_filter
 from torchmix.imaging.unrolled import UnrolledMLIKES
+from torchmix.io.captures import load_capture, load_design, save_capture, save_design
+from torchmix.io.configs import load_scenario
+from torchmix.io.results import load_estimate, save_estimate
 from torchmix.model.capture import Capture
 from torchmix.model.codes import slow_time_code
 from torchmix.model.quantizer import MixedQuantizer
@@ -16,5 +19,40 @@ from torchmix.model.scene import Scene
 from torchmix.model.simulation import quantize, simulate
 from torchmix.model.status import Status
 from torchmix.model.thresholds import level_thresholds
+from torchmix.studies.monte_carlo import monte_carlo
 from torchmix.targets.frames import estimate
 from torchmix.targets.result import Estimate, Result, Target
+
+__version__ = "0.1.0"
+__all__ = [
+    "Bound",
+    "Capture",
+    "Estimate",
+    "Grid",
+    "Image",
+    "InputError",
+    "MixedQuantizer",
+    "Radar",
+    "Result",
+    "Scene",
+    "Status",
+    "Target",
+    "UnrolledMLIKES",
+    "crb",
+    "estimate",
+    "fisher_information",
+    "level_thresholds",
+    "load_capture",
+    "load_design",
+    "load_estimate",
+    "load_scenario",
+    "matched_filter",
+    "mlikes",
+    "monte_carlo",
+    "quantize",
+    "save_capture",
+    "save_design",
+    "save_estimate",
+    "simulate",
+    "slow_time_code",
+]

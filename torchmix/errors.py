@@ -1,6 +1,10 @@
 """The one exception that stands for a user's mistake."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
+
+MAX_MEMORY_GB = 4.0
 
 
 class InputError(ValueError):
@@ -15,3 +19,12 @@ def require_count(name: str, value: object, least: int = 1) -> None:
 def require_memory(what: str, size_bytes: float, limit_gb: float, advice: str) -> None:
     if size_bytes > limit_gb * 1e9:
         raise InputError(f"{what} would need {size_bytes / 1e9:.3g} GB, over the limit of {limit_gb:g} GB; {advice}")
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Say which file the errors of a block are about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error

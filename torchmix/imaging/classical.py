@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from tqdm import tqdm
 
-from torchmix.errors import InputError, require_count, require_memory
+from torchmix.errors import MAX_MEMORY_GB, InputError, require_count, require_memory
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image, status_array
 from torchmix.imaging.problem import MAX_EXACT_SAMPLES, Problem, memory_needed
@@ -25,7 +25,7 @@ def mlikes(
     *,
     nesterov: bool = True,
     exact: bool | None = None,
-    max_memory_gb: float = 4.0,
+    max_memory_gb: float = MAX_MEMORY_GB,
     workers: int | None = None,
     cluster: str | None = None,
     progress: bool = False,
@@ -74,7 +74,7 @@ def mlikes(
         )
     for key, image in results:
         amplitude[key], noise[key], objective[key] = image.amplitude, image.noise, image.objective
-        relative[key], statuses[key] = image.relative_amplitude, Status(image.status)
+        relative[key], statuses[key] = image.relative_amplitude, Status(str(image.status))
     return Image(
         amplitude=amplitude.view(*batch, *grid.shape),
         grid=grid,

@@ -9,6 +9,9 @@ from torch import Tensor
 from torchmix.imaging.grid import Grid
 from torchmix.model.status import Status
 
+RELATIVE_AMPLITUDES = "one-bit data with zero thresholds has no absolute scale, so amplitudes are relative"
+APPROXIMATE = "the problem is too large to solve exactly, so mLIKES approximated its early iterations"
+
 
 @dataclass(frozen=True)
 class Image:

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from torchmix.errors import require_memory
+from torchmix.errors import MAX_MEMORY_GB, require_memory
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image, status_where_finite
@@ -13,7 +13,7 @@ from torchmix.model.likelihood import Likelihood
 from torchmix.model.status import Status
 
 
-def matched_filter(capture: Capture, grid: Grid | None = None, *, max_memory_gb: float = 4.0) -> Image:
+def matched_filter(capture: Capture, grid: Grid | None = None, *, max_memory_gb: float = MAX_MEMORY_GB) -> Image:
     """Correlate the samples with every atom. A lone target on the grid reads its own amplitude if all rows are precise.
 
     One-bit samples stand in by their mean given the sign, so they contribute about half of their share of it.

@@ -63,8 +63,7 @@ class Capture:
         if truth is not None:
             fields = (truth.angle, truth.doppler, truth.amplitude)
             self.truth = Scene(*(self._per_element("the true scene", field, field.shape[-1:]) for field in fields))
-        if all(element.fault() for element in self.elements()):
-            raise InputError(next(self.elements()).fault())
+        self.require_usable()
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -78,6 +77,10 @@ class Capture:
         """The unbatched captures, in C order."""
         return (self[index] for index in np.ndindex(self.batch_shape))
 
+    def require_usable(self) -> None:
+        if all(element.fault() for element in self.elements()):
+            raise InputError(next(self.elements()).fault())
+
     def fault(self) -> str:
         """Why the values cannot be used, or an empty string."""
         if violated(self.samples.isfinite()):
@@ -88,7 +91,10 @@ class Capture:
         is_sign = (torch.view_as_real(self.samples.detach()).abs() - 1).abs() <= _SIGN_TOLERANCE
         if violated(is_sign[..., one_bit, :, :]):
             wrong = [receiver for receiver in one_bit if violated(is_sign[..., receiver, :, :])]
-            return f"receivers {wrong} (counted from 0) are one-bit in high_precision, but their samples are not signs, +-1 +-j"
+            return (
+                f"receivers {wrong} (counted from 0) are one-bit in high_precision, "
+                "but their samples are not signs, +-1 +-j"
+            )
         return ""
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Capture":

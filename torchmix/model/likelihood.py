@@ -24,9 +24,9 @@ class Expansion(NamedTuple):
 class Likelihood:
     """A capture with its precise receivers first and its RMS divided out, so that nothing depends on the units.
 
-    With eta = 1 / noise_std, the negative log-likelihood is `misfit - precise_parts ln(eta)` plus a constant. The misfit
-    is a sum over the I and Q parts of the whitened gap `sqrt(2) eta (echo - reference)`: half its square where the
-    reference is a precise sample, and `-ln Phi(sign * gap)` where it is a threshold.
+    With eta = 1 / noise_std, the negative log-likelihood is `misfit - precise_parts ln(eta)` plus a constant. The
+    misfit is a sum over the I and Q parts of the whitened gap `sqrt(2) eta (echo - reference)`: half its square where
+    the reference is a precise sample, and `-ln Phi(sign * gap)` where it is a threshold.
     """
 
     def __init__(self, capture: Capture) -> None:
@@ -75,7 +75,7 @@ class Likelihood:
         )
 
     def expected_samples(self) -> Tensor:
-        """The precise samples, and the mean of each other one given its sign if the signal were white: (..., rx, pulse)."""
+        """(..., rx, pulse): the precise samples, and the others' means given their signs, for a white signal."""
         pull = self.one_bit_terms(-math.sqrt(2) * real_parts(self.reference))[1]
         one_bit = from_real_parts(pull / math.sqrt(2), self.radar.pulses)
         return torch.cat([self.reference[..., : self.precise_rows, :], one_bit], -2)

@@ -24,7 +24,7 @@ class MixedQuantizer(nn.Module):
     The sign is straight-through: its backward pass is that of `sample - threshold`.
 
     Args:
-        high_precision: (rx,) boolean mask. The bounds also accept relaxed weights between 0 and 1, and differentiate them.
+        high_precision: (rx,) boolean mask. The bounds also take, and differentiate, weights between 0 and 1.
         thresholds: complex, broadcasting to (..., rx, pulse), in the units of the samples. Zero if omitted.
         learnable: make the thresholds parameters of this module.
     """

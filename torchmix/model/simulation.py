@@ -30,8 +30,16 @@ def quantize(capture: Capture, adc: MixedQuantizer) -> Capture:
     """What `adc` would have recorded in place of a capture whose receivers are all precise."""
     if not capture.high_precision.all():
         raise InputError("the capture already has one-bit receivers; only a full-precision one can be quantized")
-    kept = {"range_m": capture.range_m, "truth": capture.truth, "noise_std": capture.noise_std}
-    return Capture(capture.radar, adc(capture.samples), adc.high_precision, adc.thresholds, **kept)
+    samples, mask = adc(capture.samples), adc.high_precision
+    return Capture(
+        capture.radar,
+        samples,
+        mask,
+        adc.thresholds,
+        range_m=capture.range_m,
+        truth=capture.truth,
+        noise_std=capture.noise_std,
+    )
 
 
 def received_power(echo: Tensor, noise_std: Tensor | float = 0.0) -> Tensor:

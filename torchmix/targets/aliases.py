@@ -59,7 +59,7 @@ def rivals(fitter: Fitter, fit: Fit, offsets: Tensor, thorough: bool = True) -> 
 
 def alias_places(fitter: Fitter, fit: Fit, others: list[Fit]) -> list[list[Tensor]]:
     """For each target, the (sine, Doppler) places that the rivals give it and that the data cannot rule out."""
-    places: list[list[Tensor]] = [[] for _ in range(fit.count)]
+    places: list[list[Tensor]] = [[] for _ in range(fit.order)]
     for rival in (rival for rival in others if rival.cost < fit.cost + _RULED_OUT_NATS):
         for target in _moved(fitter, rival, fit).nonzero()[:, 0].tolist():
             place = torch.stack(split(rival.parameters)[:2])[:, target, None]

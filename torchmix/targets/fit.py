@@ -28,7 +28,8 @@ class Fit(NamedTuple):
     remaining: Tensor  # (...) nats that another step is predicted to gain
 
     @property
-    def count(self) -> int:
+    def order(self) -> int:
+        """K, the number of targets."""
         return self.parameters.shape[-1] // 4
 
     def pick(self, index: int) -> "Fit":
@@ -150,7 +151,7 @@ class Fitter:
 
     def gain(self, smaller: Fit, larger: Fit) -> Tensor:
         """The log-likelihood ratio of two fits, with the noise of both corrected for the smaller count."""
-        correction = 0 if self.noise_is_fixed else 4 * (larger.count - smaller.count) * larger.parameters[..., -1]
+        correction = 0 if self.noise_is_fixed else 4 * (larger.order - smaller.order) * larger.parameters[..., -1]
         return smaller.cost + correction - larger.cost
 
     def _moved(self, parameters: Tensor, direction: Tensor) -> Tensor:

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from torchmix.bounds.ambiguity import alias_offsets, alias_warning
-from torchmix.errors import InputError, require_count, require_memory
+from torchmix.errors import MAX_MEMORY_GB, InputError, require_count, require_memory
 from torchmix.imaging.classical import check_size
 from torchmix.imaging.grid import Grid
+from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES
 from torchmix.model.capture import Capture, standalone
 from torchmix.parallel import run_jobs
 from torchmix.targets.methods import Estimator
@@ -18,7 +19,7 @@ from torchmix.targets.search import search_grid
 
 METHODS = ("ml", "mlikes-relax")
 DEFAULT_FALSE_ALARM_RATE = 0.005
-RELATIVE_AMPLITUDES = "one-bit data with zero thresholds has no absolute scale, so amplitudes are relative"
+MAX_TARGETS = 64
 
 
 def estimate(
@@ -28,9 +29,9 @@ def estimate(
     false_alarm_rate: float = DEFAULT_FALSE_ALARM_RATE,
     count: int | None = None,
     noise_std: float | None = None,
-    max_targets: int = 64,
+    max_targets: int = MAX_TARGETS,
     grid: Grid | None = None,
-    max_memory_gb: float = 4.0,
+    max_memory_gb: float = MAX_MEMORY_GB,
     workers: int | None = None,
     cluster: str | None = None,
     progress: bool = False,
@@ -47,7 +48,7 @@ def estimate(
         max_memory_gb: refuse a problem whose work for one batch element would need more.
         workers, cluster: local processes, or a Dask scheduler's address. The result does not depend on them.
     """
-    estimator = _estimator(capture, method, false_alarm_rate, count, noise_std, max_targets, grid, max_memory_gb)
+    estimator = make_estimator(capture, method, false_alarm_rate, count, noise_std, max_targets, grid, max_memory_gb)
     jobs = run_jobs(
         estimator,
         lambda key: standalone(capture.element(key)),
@@ -64,21 +65,22 @@ def estimate(
     warnings = (
         alias_warning(capture.radar, capture.high_precision),
         RELATIVE_AMPLITUDES if any(result.relative_amplitude for result in results) else "",
-        "the problem is large, so mLIKES approximated its early iterations" if not estimator.exact else "",
+        "" if estimator.exact else APPROXIMATE,
     )
     return Estimate(results, capture.batch_shape, method, tuple(filter(None, warnings)))
 
 
-def _estimator(
+def make_estimator(
     capture: Capture,
     method: str,
     false_alarm_rate: float,
-    count: int | None,
-    noise_std: float | None,
-    max_targets: int,
-    grid: Grid | None,
-    max_memory_gb: float,
+    count: int | None = None,
+    noise_std: float | None = None,
+    max_targets: int = MAX_TARGETS,
+    grid: Grid | None = None,
+    max_memory_gb: float = MAX_MEMORY_GB,
 ) -> Estimator:
+    """For captures with this one's radar and ADC layout. `estimate` explains the settings."""
     radar = capture.radar
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")

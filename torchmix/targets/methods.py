@@ -49,7 +49,7 @@ class Estimator:
         fitter = Fitter(Likelihood(capture), self.noise_std)
         offsets = self.offsets.to(fitter.first_eta)
         fit, others = Solver(fitter, self.thresholds, self.least, self.most, offsets).solve()
-        return report(fitter, fit, others, self._status(fit.count, bool(fit.remaining < _CONVERGED_NATS)))
+        return report(fitter, fit, others, self._status(fit.order, bool(fit.remaining < _CONVERGED_NATS)))
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -61,7 +61,7 @@ class Estimator:
         parameters, converged = refine_cyclically(fitter, *coarse_targets(fitter, image, self.least, self.most))
         fit = fitter.refit(parameters, 20, 1e-3, fixed=len(parameters) - 1)
         others = rivals(fitter, fitter.refit(fit.parameters, 8, 0.05), self.offsets.to(parameters))
-        return report(fitter, fit, others, self._status(fit.count, converged))
+        return report(fitter, fit, others, self._status(fit.order, converged))
 
     def _status(self, count: int, converged: bool) -> Status:
         if self.least < count == self.most:

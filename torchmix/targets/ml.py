@@ -48,17 +48,17 @@ class Solver:
         The run owes the margin against false alarms once, and each further member only what noise often reaches.
         """
         thresholds, best, shortfall = self._thresholds, fit, 0.0
-        while fit.count < self._most:
+        while fit.order < self._most:
             candidates = self._search.candidates(fit)
             nearest = self._fitter.cells_apart(candidates.sine, candidates.doppler, *split(fit.parameters)[:2])
-            promise, order = (candidates.gain / thresholds.at(nearest)).sort(descending=True)
-            trust = _TRUST_PER_TARGET * best.count
+            promise, ranking = (candidates.gain / thresholds.at(nearest)).sort(descending=True)
+            trust = _TRUST_PER_TARGET * best.order
             needed = (
-                min(_WORTH_TRYING, 1 - (trust - shortfall) / thresholds.isolated) if fit.count >= self._least else 0
+                min(_WORTH_TRYING, 1 - (trust - shortfall) / thresholds.isolated) if fit.order >= self._least else 0
             )
-            if not len(order) or promise[0] <= max(needed, 0):
+            if not len(ranking) or promise[0] <= max(needed, 0):
                 break
-            chosen = order[: 1 if promise[0] > 1 else 1 + fit.count // 8]
+            chosen = ranking[: 1 if promise[0] > 1 else 1 + fit.order // 8]
             following = self._add(fit, Candidates(*(field[chosen] for field in candidates)))
             if -_CLOSE_CALL < self._surplus(fit, following) < 0 and fit is best:
                 following = self._fitter.refit(following.parameters, 2 * _ROUGH[0], 0.02)
@@ -66,7 +66,7 @@ class Solver:
             following = self._settle(following, thorough=False)[0]
             shortfall -= float(self._surplus(fit, following)) + (0 if fit is best else thresholds.margin)
             fit = following
-            if shortfall < 0 or fit.count <= self._least:
+            if shortfall < 0 or fit.order <= self._least:
                 best, shortfall = fit, 0.0
             if not shortfall <= trust:
                 break
@@ -81,7 +81,7 @@ class Solver:
         )
         starts = join(sines, dopplers, amplitudes, eta)
         distance = self._fitter.cells_apart(candidates.sine[:1], candidates.doppler[:1], sine, doppler)[0]
-        if fit.count and distance.min() < 1:
+        if fit.order and distance.min() < 1:
             starts = torch.cat([starts, self._halved(starts[0], int(distance.argmin()), distance.min())[None]])
         # A clear detection is no close call, and the next refit will finish what this one leaves.
         tolerance = max(_ROUGH[1], 0.02 * float(candidates.gain[0] - self._thresholds.isolated))
@@ -103,7 +103,7 @@ class Solver:
     def _settle(self, fit: Fit, thorough: bool) -> tuple[Fit, list[Fit]]:
         """Move targets between lobes while that lowers the cost. After a small gain the old rivals still serve."""
         others: list[Fit] = []
-        for _ in range(2 * fit.count):
+        for _ in range(2 * fit.order):
             others = rivals(self._fitter, fit, self._offsets, thorough)
             if not others or not others[0].cost < fit.cost:
                 break
@@ -115,15 +115,15 @@ class Solver:
 
     def _prune(self, fit: Fit) -> Fit:
         """Drop targets one by one while the rest make up for them to within their threshold."""
-        while fit.count > self._least:
+        while fit.order > self._least:
             # The Wald statistic is cheap but fails for close pairs, so it only names the suspects.
-            evidence, order = _wald(fit).sort()
-            suspects = order[: min(int((evidence < 1.5 * self._thresholds.isolated).sum()), 3)]
+            evidence, ranking = _wald(fit).sort()
+            suspects = ranking[: min(int((evidence < 1.5 * self._thresholds.isolated).sum()), 3)]
             if not len(suspects):
                 break
             sine, doppler, amplitude, eta = split(fit.parameters)
-            others = suspects[:, None] != torch.arange(fit.count, device=sine.device)
-            shape = (len(suspects), fit.count - 1)
+            others = suspects[:, None] != torch.arange(fit.order, device=sine.device)
+            shape = (len(suspects), fit.order - 1)
             sine, doppler, amplitude = (x.expand_as(others)[others].view(shape) for x in (sine, doppler, amplitude))
             reduced = self._fitter.refit(join(sine, doppler, amplitude, eta), *_ROUGH)
             surplus, best = self._surplus(reduced, fit).min(0)
@@ -145,5 +145,5 @@ class Solver:
 
 def _wald(fit: Fit) -> Tensor:
     """Each target's evidence in nats: its power over the variance of its amplitude, at a fixed noise level."""
-    variance = torch.linalg.inv_ex(fit.information[:-1, :-1]).inverse.diagonal()[2 * fit.count :].view(2, -1).sum(0)
+    variance = torch.linalg.inv_ex(fit.information[:-1, :-1]).inverse.diagonal()[2 * fit.order :].view(2, -1).sum(0)
     return (abs_squared(split(fit.parameters)[2]) / variance).nan_to_num(0)

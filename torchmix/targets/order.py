@@ -9,7 +9,6 @@ from torch import Tensor
 from torchmix.model.radar import Radar
 from torchmix.model.tensors import abs_squared
 
-
 # Noise splits one target in two as often as 13 independent tests would pass. A wrong split spoils a good estimate,
 # so it is held to the false-alarm rate even with 150 targets.
 _SPLIT_TESTS = 13 * 150

@@ -46,8 +46,8 @@ def coarse_targets(fitter: Fitter, image: Image, least: int, most: int) -> tuple
 
 
 def refine_cyclically(fitter: Fitter, fit: Fit, bounds: Tensor) -> tuple[Tensor, bool]:
-    """Refine one target at a time, and the noise with the first. Returns the parameters and whether they converged."""
-    count = fit.count
+    """Refine one target at a time, and the noise with the first. Also says whether that converged."""
+    count = fit.order
     targets, log_eta = fit.parameters[:-1].view(4, count).mT.clone(), fit.parameters[-1].clone()
     cost = math.inf
     for _ in range(_MOST_CYCLES if count else 0):

@@ -18,13 +18,13 @@ def report(fitter: Fitter, fit: Fit, rivals: list[Fit], status: Status) -> Resul
     std = torch.cholesky_inverse(information_factor(fit.information)).diagonal().sqrt()
     if not (fit.cost.isfinite() and std.isfinite().all()):
         return Result(Status.NON_FINITE)
-    fitted = Point(sine, doppler, amplitude, std[: fit.count], std[fit.count : 2 * fit.count])
+    fitted = Point(sine, doppler, amplitude, std[: fit.order], std[fit.order : 2 * fit.order])
     aliases = alias_places(fitter, fit, rivals)
     targets, merged = [], set()
     for members, peaks in extended_groups(fitter, fitted):
         merged.update(members)
         targets += [_target(fitter, peak, [], extended=True) for peak in peaks]
-    for target in sorted(set(range(fit.count)) - merged):
+    for target in sorted(set(range(fit.order)) - merged):
         targets.append(_target(fitter, Point(*(field[target] for field in fitted)), aliases[target], extended=False))
     return Result(
         status=status,

@@ -1,0 +1,83 @@
+"""Tables for standard output, and notes for standard error."""
+
+import json
+import math
+import sys
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from torchmix.model.status import Status
+from torchmix.targets.result import Result, Target
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr)
+
+
+def warn(text: str) -> None:
+    note(f"torchmix: warning: {text}")
+
+
+def print_json(record: Any) -> None:
+    print(json.dumps(record, allow_nan=False))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = ()) -> None:
+    """Columns are aligned right, except those in `left`."""
+    lines = [header, *rows]
+    widths = [max(len(line[column]) for line in lines) for column in range(len(header))]
+    for line in lines:
+        cells = (text.ljust(widths[i]) if i in left else text.rjust(widths[i]) for i, text in enumerate(line))
+        print("  ".join(cells).rstrip())
+
+
+def warn_of_statuses(statuses: Iterable[Status]) -> int:
+    """Say how many elements did not converge, and why. Returns the exit code: 1 if none has an answer."""
+    counts = Counter(statuses)
+    for status, count in counts.items():
+        if status != Status.CONVERGED:
+            warn(f"{status} in {count} of {counts.total()}: {status.advice}")
+    return int(set(counts) <= {Status.NON_FINITE, Status.INVALID_INPUT, Status.FAILED})
+
+
+def element_name(index: tuple[int, ...], range_m: float | None) -> str:
+    name = f"bin {', '.join(map(str, index))}" if index else "capture"
+    return name if range_m is None else f"{name} at {range_m:.2f} m"
+
+
+def print_result(result: Result) -> None:
+    noise = (
+        f", noise_std {result.noise_std:.4g}"
+        if math.isfinite(result.noise_std) and not result.relative_amplitude
+        else ""
+    )
+    count = f"{len(result.targets)} target{'s' * (len(result.targets) != 1)}"
+    message = f" ({result.message})" if result.message else ""
+    print(f"{element_name(result.index, result.range_m)}: {count}{noise}, {result.status}{message}")
+    if result.targets:
+        speed = ["m/s"] * (result.targets[0].velocity_mps is not None)
+        header = [
+            "angle (deg)",
+            "std",
+            "Doppler (rad)",
+            "std",
+            *speed,
+            "rel. dB" if result.relative_amplitude else "power (dB)",
+        ]
+        print_table([*header, "notes"], map(_target_row, result.targets), left=[len(header)])
+
+
+def target_notes(target: Target) -> str:
+    places = [
+        f"{math.degrees(angle):.1f}" + (f" at {doppler:.2f}" if abs(doppler - target.doppler) > 0.1 else "")
+        for angle, doppler in target.aliases
+    ]
+    return "extended" if target.extended else f"or angle {', '.join(places)}" if places else ""
+
+
+def _target_row(target: Target) -> list[str]:
+    speed = [] if target.velocity_mps is None else [f"{target.velocity_mps:z.2f}"]
+    angle = [f"{target.angle_deg:z.4f}", f"{math.degrees(target.angle_std):.2g}"]
+    doppler = [f"{target.doppler:z.5f}", f"{target.doppler_std:.2g}"]
+    return [*angle, *doppler, *speed, f"{target.power_db:z.1f}", target_notes(target)]

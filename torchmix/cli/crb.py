@@ -1,0 +1,69 @@
+"""Print the Cramér-Rao bound for a scene and an ADC layout."""
+
+from argparse import ArgumentParser, Namespace
+
+import torch
+
+from torchmix.bounds.cramer_rao import crb
+from torchmix.cli.console import print_json, print_table, warn
+from torchmix.cli.options import add_config_options, read_config
+from torchmix.io.limits import FORMAT_VERSION
+from torchmix.io.results import finite_or_none
+from torchmix.model.quantizer import MixedQuantizer
+
+_COLUMNS = {
+    "angle_deg": "angle (deg)",
+    "doppler_rad": "Doppler (rad)",
+    "power_db": "power (dB)",
+    "angle_std_deg": "angle std (deg)",
+    "doppler_std_rad": "Doppler std (rad)",
+    "velocity_std_mps": "speed std (m/s)",
+    "real_std": "real std",
+    "imag_std": "imag std",
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_config_options(parser)
+    parser.add_argument("--known-noise", action="store_true", help="take the noise level as known")
+    parser.add_argument(
+        "--bound", choices=("exact", "lower", "upper"), default="exact", help="or the paper's bounds on the CRB"
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
+
+
+def run(options: Namespace) -> None:
+    capture = read_config(options).scenario.trial(0)
+    radar, scene = capture.radar, capture.truth
+    assert scene is not None
+    adc = MixedQuantizer(capture.high_precision, capture.thresholds)
+    bound = crb(radar, scene, adc, capture.noise_std, options.known_noise, bound=options.bound)
+    values = (
+        *(scene.angle.rad2deg(), scene.doppler, 20 * scene.amplitude.abs().log10()),
+        *(
+            bound.angle_std.rad2deg(),
+            bound.doppler_std,
+            radar.velocity(bound.doppler_std),
+            bound.real_std,
+            bound.imag_std,
+        ),
+    )
+    columns = {key: column for key, column in zip(_COLUMNS, values, strict=True) if column is not None}
+    rows = torch.stack(list(columns.values()), -1).tolist()
+    if options.json:
+        targets = [dict(zip(columns, map(finite_or_none, row), strict=True)) for row in rows]
+        print_json(
+            {
+                "format_version": FORMAT_VERSION,
+                "singular": bool(bound.singular),
+                "targets": targets,
+                "warnings": bound.warnings,
+            }
+        )
+    else:
+        precise = capture.high_precision.nonzero()[:, 0].tolist()
+        print(f"{radar}, precise receivers {precise}: root CRB ({options.bound})")
+        cells = ([f"{value:z.4g}".replace("inf", "undetermined") for value in row] for row in rows)
+        print_table([_COLUMNS[key] for key in columns], cells)
+    for warning in bound.warnings:
+        warn(warning)

@@ -1,0 +1,84 @@
+"""Simulate the paper's radar, image it, estimate its targets, and save a picture."""
+
+import math
+import time
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import torch
+
+from torchmix.bounds.ambiguity import alias_offsets
+from torchmix.cli.console import note, print_table, target_notes, warn
+from torchmix.cli.options import add_device_option, read_device
+from torchmix.design.prior import ListedTarget, ScenePrior
+from torchmix.design.scenario import AdcLayout, Scenario
+from torchmix.errors import require_count
+from torchmix.imaging.classical import mlikes
+from torchmix.imaging.matched import matched_filter
+from torchmix.io.atomic import check_outputs
+from torchmix.model.radar import Radar
+from torchmix.studies.scoring import pair_up
+from torchmix.targets.frames import estimate
+
+# Degrees, radians per pulse, dB. None lies on the grid.
+_TARGETS = (
+    (22.5, 1.3, 0),
+    (-41.2, -0.62, -6),
+    (-8.4, 2.21, -12),
+    (47.7, -1.93, -18),
+    (25.3, 1.4, -24),
+    (3.1, -2.5, -30),
+)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, default=Path("torchmix-demo.png"), help="a .png file, or a folder for it")
+    parser.add_argument("--seed", type=int, default=0)
+    add_device_option(parser)
+
+
+def run(options: Namespace) -> None:
+    from torchmix.plots.angle_doppler import draw_image, mark
+    from torchmix.plots.figures import new_figure, save_figure
+
+    picture = (
+        options.out if options.out.suffix.lower() in (".png", ".pdf", ".svg") else options.out / "torchmix-demo.png"
+    )
+    check_outputs([picture], [])
+    require_count("--seed", options.seed, 0)
+    radar = Radar.paper()
+    listed = tuple(ListedTarget(math.radians(a), w, 10 ** (db / 20), phase_spread=math.pi) for a, w, db in _TARGETS)
+    scenario = Scenario(radar, AdcLayout(torch.arange(10) == 0), ScenePrior(0.01, listed), options.seed)
+    capture = scenario.trial(0).to(read_device(options))
+    print(f"{radar}: one precise receiver, nine one-bit ones, {len(listed)} targets")
+
+    started = time.perf_counter()
+    image = mlikes(capture, progress=True)
+    imaged = time.perf_counter()
+    found = estimate(capture)
+    print(
+        f"mLIKES image in {imaged - started:.1f} s, targets in {time.perf_counter() - imaged:.2f} s ({found.status})\n"
+    )
+    pairs = pair_up(capture, found.targets, alias_offsets(radar, capture.high_precision))
+    rows = []
+    for row, (angle, doppler, power) in enumerate(_TARGETS):
+        if row not in pairs:
+            rows.append([f"{angle:.3f}", "-", f"{doppler:.4f}", "-", f"{power:.1f}", "-", "missed"])
+            continue
+        target = found.targets[pairs[row].report]
+        angles = [f"{angle:.3f}", f"{target.angle_deg:.4f} +- {math.degrees(target.angle_std):.4f}"]
+        dopplers = [f"{doppler:.4f}", f"{target.doppler:.5f} +- {target.doppler_std:.5f}"]
+        rows.append([*angles, *dopplers, f"{power:.1f}", f"{target.power_db:z.1f}", target_notes(target)])
+    print_table(
+        ["true angle", "estimate (deg)", "true Doppler", "estimate (rad)", "true dB", "estimate", ""], rows, left=[6]
+    )
+    if extra := len(found.targets) - len(pairs):
+        warn(f"{extra} reports match no true target")
+
+    figure, (left, right) = new_figure(1, 2, size=(6.2, 4.8))
+    draw_image(left, matched_filter(capture), radar, "Matched filter", span_db=45)
+    draw_image(right, image, radar, "mLIKES, and the gridless estimates", span_db=45)
+    mark(left, truth=capture.truth)
+    mark(right, found.targets, capture.truth)
+    save_figure(picture, figure)
+    note(f"\nwrote {picture}")

@@ -1,0 +1,93 @@
+"""Train thresholds and ADC placement, and compare the result with the simple rules."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from contextlib import redirect_stdout
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from torchmix.bounds.ambiguity import alias_warning
+from torchmix.cli.console import note, print_table, warn
+from torchmix.errors import InputError
+from torchmix.io.atomic import check_outputs, write_json
+from torchmix.io.captures import save_design
+from torchmix.io.configs import load_config
+from torchmix.io.limits import FORMAT_VERSION
+from torchmix.io.results import finite_or_none
+from torchmix.io.yaml_file import guessed
+from torchmix.studies.comparison import Contender, compare_designs
+
+_OUTPUTS = ("design.npz", "design.ckpt", "design.png", "comparison.json", "comparison.png")
+_ESTIMATOR_COLUMNS = {
+    "angle_rmse_deg": "angle RMSE (deg)",
+    "doppler_rmse_rad": "Doppler RMSE (rad)",
+    "found": "found",
+    "wrong_lobe": "wrong lobe",
+    "flagged": "aliases listed",
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "config", type=Path, help="a YAML file with the radar, the ADCs, the scene prior and the design"
+    )
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR")
+    parser.add_argument(
+        "--ckpt_path", "--ckpt-path", help="resume from this checkpoint, or from the newest in DIR with 'last'"
+    )
+    parser.epilog = "Options of Lightning's Trainer are given as --trainer.NAME VALUE, as in --trainer.devices 2."
+
+
+def run(options: Namespace) -> None:
+    config, out, trainer_options = load_config(options.config), options.out, _trainer_options(options.extra)
+    check_outputs([out / name for name in _OUTPUTS], [options.config])
+    try:
+        from torchmix.studies.training import train_design
+    except ImportError as error:
+        raise InputError(str(error)) from error
+    from torchmix.plots.designs import design_figure
+    from torchmix.plots.figures import save_figure
+
+    with redirect_stdout(sys.stderr):
+        module, trainer = train_design(config, out, trainer_options, options.ckpt_path)
+    if not trainer.is_global_zero:
+        return
+    if trainer.global_step < module.hparams["steps"]:
+        warn(f"training stopped at step {trainer.global_step} of {module.hparams['steps']}; --ckpt_path last goes on")
+    radar, adc = config.scenario.radar, module.quantizer()
+    save_design(out / "design.npz", radar, adc)
+    save_figure(out / "design.png", design_figure(radar, adc))
+    _report(out, compare_designs(config.scenario, adc, config.design.get("comparison_trials", 200), progress=True))
+    note(f"wrote {', '.join(_OUTPUTS)} in {out}")
+    if warning := alias_warning(radar, adc.high_precision):
+        warn(warning)
+
+
+def _trainer_options(words: list[str]) -> dict[str, Any]:
+    words = [piece for word in words for piece in (word.split("=", 1) if word.startswith("--") else [word])]
+    names, values = words[::2], words[1::2]
+    if len(names) != len(values) or not all(name.startswith("--trainer.") for name in names):
+        raise InputError(f"cannot read {' '.join(words)!r}; trainer options look like --trainer.max_steps 500")
+    return {name.removeprefix("--trainer."): guessed(value) for name, value in zip(names, values, strict=True)}
+
+
+def _report(out: Path, contenders: list[Contender]) -> None:
+    from torchmix.plots.designs import comparison_figure
+    from torchmix.plots.figures import save_figure
+
+    records = [
+        asdict(c) | {"estimator": {key: finite_or_none(x) for key, x in c.estimator.items()}} for c in contenders
+    ]
+    write_json(out / "comparison.json", {"format_version": FORMAT_VERSION, "designs": records})
+    columns = {"CRB loss (dB)": [contender.loss_db for contender in contenders]}
+    columns |= {
+        label: [contender.estimator[key] for contender in contenders] for key, label in _ESTIMATOR_COLUMNS.items()
+    }
+    drawn = {label: columns[label] for label in ("CRB loss (dB)", "angle RMSE (deg)", "wrong lobe")}
+    save_figure(out / "comparison.png", comparison_figure([contender.name for contender in contenders], drawn))
+    rows = (
+        [contender.name, " ".join(map(str, contender.precise_receivers)), *(f"{x[row]:.3g}" for x in columns.values())]
+        for row, contender in enumerate(contenders)
+    )
+    print_table(["design", "precise", *columns], rows, left=[0, 1])

@@ -1,0 +1,81 @@
+"""Find the targets in a capture."""
+
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+from pathlib import Path
+
+from torchmix.cli.console import element_name, note, print_json, print_result, warn, warn_of_statuses
+from torchmix.cli.options import (
+    Selection,
+    add_capture_options,
+    add_compute_options,
+    add_method_options,
+    placed,
+    read_capture,
+    read_grid,
+)
+from torchmix.io.atomic import check_outputs
+from torchmix.io.results import estimate_record, save_estimate
+from torchmix.targets.frames import MAX_TARGETS, estimate
+from torchmix.targets.result import Estimate
+
+_TABLES = ("targets.json", "targets.csv", "targets.mat")
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_capture_options(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="also write JSON, CSV, .mat and pictures here")
+    add_method_options(parser)
+    parser.add_argument("--count", type=int, help="the number of targets in each bin, if it is known")
+    parser.add_argument("--noise-std", type=float, help="the RMS of the complex noise, if it is known")
+    parser.add_argument("--max-targets", type=int, default=MAX_TARGETS, help="in each bin; default %(default)s")
+    add_compute_options(parser)
+
+
+def run(options: Namespace) -> int:
+    selection, out = read_capture(options), options.out
+    if out:
+        outputs = [
+            *(out / name for name in (*_TABLES, "range_angle.png")),
+            *selection.pictures(out, "targets").values(),
+        ]
+        check_outputs(outputs, [options.file, options.radar])
+    passed = ("false_alarm_rate", "count", "noise_std", "max_targets", "max_memory_gb", "workers", "cluster")
+    settings = {name: getattr(options, name) for name in passed}
+    found = estimate(
+        placed(selection.capture, options), options.method, grid=read_grid(options), progress=True, **settings
+    )
+    results = (replace(result, index=index) for result, index in zip(found, selection.indices(), strict=True))
+    found = replace(found, results=tuple(results))
+    if out:
+        for name in _TABLES:
+            save_estimate(out / name, found)
+        _draw(out, selection, found)
+        note(f"wrote {', '.join(_TABLES)} and pictures in {out}")
+    if options.json:
+        print_json(estimate_record(found))
+    else:
+        for result in found:
+            print_result(result)
+    for warning in found.warnings:
+        warn(warning)
+    return warn_of_statuses(result.status for result in found)
+
+
+def _draw(out: Path, selection: Selection, found: Estimate) -> None:
+    from torchmix.plots.angle_doppler import draw_target_map, mark
+    from torchmix.plots.figures import new_figure, save_figure
+    from torchmix.plots.range_angle import draw_frame_targets
+
+    for key, path in selection.pictures(out, "targets").items():
+        figure, (axes,) = new_figure()
+        result, capture = found[key], selection.capture.element(key)
+        title = f"Targets by {found.method}: {element_name(result.index, result.range_m)}"
+        draw_target_map(axes, result.targets, capture.radar, title, result.relative_amplitude)
+        mark(axes, result.targets, capture.truth)
+        save_figure(path, figure)
+    if len(found) > 1:
+        figure, (left, right) = new_figure(1, 2, size=(6, 5.2))
+        draw_frame_targets(left, right, found, *selection.rows())
+        save_figure(out / "range_angle.png", figure)

@@ -1,0 +1,152 @@
+"""Options that several commands share."""
+
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchmix.errors import MAX_MEMORY_GB, InputError, require_count
+from torchmix.imaging.grid import Grid
+from torchmix.io.captures import load_capture, load_design
+from torchmix.io.configs import Config, load_config
+from torchmix.io.limits import MAX_FILE_GB
+from torchmix.io.matlab import MAT_VERSIONS
+from torchmix.model.capture import Capture
+from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, METHODS
+
+MAX_PICTURES = 8  # more bins than this get the range-angle picture alone
+
+
+class Selection(NamedTuple):
+    """Some bins of a file, with their numbers along its first batch axis."""
+
+    capture: Capture
+    bins: list[int] | None
+
+    def indices(self) -> list[tuple[int, ...]]:
+        """Each element's index in the file."""
+        local = np.ndindex(self.capture.batch_shape)
+        return [index if self.bins is None else (self.bins[index[0]], *index[1:]) for index in local]
+
+    def rows(self) -> tuple[np.ndarray, str]:
+        """The vertical axis of a range-angle picture."""
+        if self.capture.range_m is not None:
+            return self.capture.range_m.flatten().numpy(), "range (m)"
+        return np.array([index[-1] for index in self.indices()]), "bin"
+
+    def pictures(self, out: Path, stem: str) -> dict[int, Path]:
+        """The angle-Doppler pictures to draw, by element."""
+        indices = self.indices()
+        names = ["_".join([stem, *map(str, index)]) if len(indices) > 1 else stem for index in indices]
+        return {key: out / f"{name}.png" for key, name in enumerate(names)} if len(names) <= MAX_PICTURES else {}
+
+
+def add_capture_options(parser: ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, help="a capture: .npz, .mat or .npy")
+    group = parser.add_argument_group("reading the file")
+    group.add_argument("--bins", help="a part of the first batch axis, counted from 0: 60, or 60,107, or 50:70")
+    group.add_argument("--radar", type=Path, help="a YAML config or a design file that describes the radar and ADCs")
+    group.add_argument("--variable", default="samples", help="the name of the samples, as name or struct.field")
+    group.add_argument("--axes", help="the axes of the samples, such as rx,pulse,range or range,pulse,rx,iq")
+    group.add_argument(
+        "--steering-sign", type=int, choices=(-1, 1), help="1 if the data follow exp(+2j pi x sin(angle))"
+    )
+    group.add_argument("--position-unit", choices=("wavelength", "m"), default="wavelength")
+    group.add_argument("--max-file-gb", type=float, default=MAX_FILE_GB, help="default %(default)s")
+
+
+def read_capture(options: Namespace) -> Selection:
+    reading = ("radar", "variable", "axes", "steering_sign", "position_unit", "max_file_gb")
+    capture = load_capture(options.file, **{name: getattr(options, name) for name in reading})
+    if options.bins is None:
+        return Selection(capture, None)
+    if not capture.batch_shape:
+        raise InputError(f"--bins selects along a batch axis, and {options.file} has none")
+    bins = _parse_bins(options.bins, capture.batch_shape[0])
+    capture = capture[bins]
+    capture.require_usable()
+    return Selection(capture, bins)
+
+
+def _parse_bins(text: str, count: int) -> list[int]:
+    bins: list[int] = []
+    try:
+        for part in text.split(","):
+            numbers = [int(number) if number.strip() else None for number in part.split(":")]
+            bins += range(count)[slice(*numbers)] if ":" in part else [int(part)]
+    except (ValueError, TypeError) as error:
+        raise InputError(f"--bins {text!r} is not like 60, or 60,107, or 50:70") from error
+    if not bins or not all(0 <= number < count for number in bins):
+        raise InputError(f"--bins {text} is outside the file's bins, 0 to {count - 1}")
+    return list(dict.fromkeys(bins))
+
+
+def add_worker_options(parser: ArgumentParser) -> None:
+    parser.add_argument("--workers", type=int, help="local processes; by default all cores, if the work repays it")
+    parser.add_argument("--cluster", metavar="ADDRESS", help="a running Dask scheduler, such as tcp://127.0.0.1:8786")
+
+
+def add_device_option(parser: ArgumentParser) -> None:
+    parser.add_argument("--device", default="cpu", help="cpu (the default), cuda or cuda:N")
+
+
+def add_compute_options(parser: ArgumentParser) -> None:
+    add_device_option(parser)
+    add_worker_options(parser)
+    parser.add_argument("--precision", choices=("float64", "float32"), default="float64")
+    parser.add_argument(
+        "--grid", help="the imaging grid: paper, or a size such as 200x256; by default from the aperture"
+    )
+    parser.add_argument("--max-memory-gb", type=float, default=MAX_MEMORY_GB, help="default %(default)s")
+
+
+def read_device(options: Namespace) -> torch.device:
+    try:
+        device = torch.device(options.device)
+        torch.zeros(1, dtype=torch.complex64, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        raise InputError(f"device {options.device!r} is not available: {str(error).splitlines()[0]:.120}") from error
+    return device
+
+
+def placed(capture: Capture, options: Namespace) -> Capture:
+    return capture.to(read_device(options), getattr(torch, options.precision))
+
+
+def read_grid(options: Namespace) -> Grid | None:
+    if options.grid in (None, "paper"):
+        return options.grid and Grid.paper()
+    angles, _, dopplers = options.grid.lower().partition("x")
+    if not (angles.isdecimal() and dopplers.isdecimal()):
+        raise InputError(f"--grid {options.grid!r} is neither paper nor a size such as 200x256")
+    return Grid.even_in_sine(int(angles), int(dopplers))
+
+
+def add_method_options(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--method", choices=METHODS, default="ml", help="mlikes-relax is the paper's; default %(default)s"
+    )
+    help_text = "the chance of a report from noise alone in one bin; default %(default)s"
+    parser.add_argument("--false-alarm-rate", type=float, default=DEFAULT_FALSE_ALARM_RATE, help=help_text)
+
+
+def add_config_options(parser: ArgumentParser) -> None:
+    parser.add_argument("config", type=Path, help="a YAML file with the radar, the ADCs and the scene")
+    parser.add_argument("--design", type=Path, help="a design file, in place of the config's ADCs")
+    parser.add_argument("--seed", type=int, help="in place of the config's")
+
+
+def read_config(options: Namespace) -> Config:
+    config = load_config(options.config, options.design and load_design(options.design))
+    if options.seed is None:
+        return config
+    require_count("--seed", options.seed, 0)
+    return replace(config, scenario=replace(config.scenario, seed=options.seed))
+
+
+def add_capture_output(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="a .npz or .mat file")
+    parser.add_argument("--mat-version", choices=MAT_VERSIONS, default="7")

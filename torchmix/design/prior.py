@@ -1,0 +1,155 @@
+"""Distributions of scenes."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from torchmix.errors import InputError
+from torchmix.model.radar import Radar
+from torchmix.model.scene import Scene
+from torchmix.model.steering import cells_apart
+
+_PLACING_ROUNDS = 200
+
+
+@dataclass(frozen=True)
+class ListedTarget:
+    """A target near a known place. Each spread is the half-width of a uniform distribution, in radians."""
+
+    angle: float
+    doppler: float
+    amplitude: complex
+    angle_spread: float = 0.0
+    doppler_spread: float = 0.0
+    phase_spread: float = 0.0
+
+
+@dataclass(frozen=True)
+class ScatteredTargets:
+    """Targets anywhere in the field of view, with random phases.
+
+    The first has amplitude 1 and the second is `dynamic_range_db` weaker. The rest lie between, evenly in dB or, with
+    `uniform_amplitude`, evenly in amplitude. The first `on_grid` of them lie on points of `Grid.paper()`.
+    """
+
+    count: int
+    dynamic_range_db: float = 0.0
+    max_angle: float = math.pi / 3
+    separation_cells: float = 2.0
+    uniform_amplitude: bool = False
+    on_grid: int = 0
+
+
+class Draw(NamedTuple):
+    """Scenes (scene, target), with their reflectors and their noise levels (scene,)."""
+
+    targets: Scene
+    reflectors: Scene
+    noise_std: Tensor
+
+    @property
+    def everything(self) -> Scene:
+        """The targets, then the reflectors."""
+        fields = ("angle", "doppler", "amplitude")
+        return Scene(*(torch.cat([getattr(self.targets, f), getattr(self.reflectors, f)], -1) for f in fields))
+
+
+@dataclass(frozen=True)
+class ScenePrior:
+    """Targets, reflectors and noise. Reflectors are unwanted echoes, such as leakage, that designs take as known."""
+
+    noise_std: float
+    targets: tuple[ListedTarget, ...] = ()
+    scattered: ScatteredTargets = ScatteredTargets(0)
+    reflectors: tuple[ListedTarget, ...] = ()
+
+    @property
+    def count(self) -> int:
+        return len(self.targets) + self.scattered.count
+
+    def draw(self, radar: Radar, scenes: int, rng: np.random.Generator) -> Draw:
+        listed = _draw_listed(self.targets, scenes, rng)
+        scattered = _draw_scattered(self.scattered, radar, listed, rng)
+        targets = Scene(*(np.concatenate(pair, -1) for pair in zip(listed, scattered, strict=True)))
+        noise_std = torch.from_numpy(np.full(scenes, float(self.noise_std)))
+        return Draw(targets, Scene(*_draw_listed(self.reflectors, scenes, rng)), noise_std)
+
+    def mean_echo(self, radar: Radar) -> Tensor:
+        """(rx, pulse), averaged over 4096 scenes. Scattered targets have random phases, so they add nothing to it."""
+        rng, listed = np.random.default_rng(0), self.targets + self.reflectors
+        return torch.stack([Scene(*_draw_listed(listed, 64, rng)).echo(radar).mean(0) for _ in range(64)]).mean(0)
+
+
+Batch = dict[str, Tensor]
+
+
+class SceneDataset(Dataset[Batch]):
+    """Scenes drawn once from a prior, in the form that `ReceiverDesign` trains on.
+
+    Any dataset whose items have these keys will do: `angle`, `doppler` and `amplitude` (target,), `noise_std` (), and
+    optionally `reflector_angle`, `reflector_doppler` and `reflector_amplitude` (reflector,).
+    """
+
+    def __init__(self, prior: ScenePrior, radar: Radar, scenes: int, seed: int = 0) -> None:
+        self.batch = as_batch(prior.draw(radar, scenes, np.random.default_rng(seed)))
+
+    def __len__(self) -> int:
+        return len(self.batch["noise_std"])
+
+    def __getitem__(self, index: int) -> Batch:
+        return {key: values[index] for key, values in self.batch.items()}
+
+
+def as_batch(draw: Draw) -> Batch:
+    reflectors = {f"reflector_{key}": values for key, values in vars(draw.reflectors).items()}
+    return vars(draw.targets) | reflectors | {"noise_std": draw.noise_std}
+
+
+def from_batch(batch: Batch) -> Draw:
+    if missing := [key for key in ("angle", "doppler", "amplitude", "noise_std") if key not in batch]:
+        raise InputError(f"the dataset's items lack {', '.join(missing)}")
+    fields = ("angle", "doppler", "amplitude")
+    reflectors = Scene(*(batch.get(f"reflector_{key}", batch[key][..., :0]) for key in fields))
+    return Draw(Scene(*(batch[key] for key in fields)), reflectors, batch["noise_std"])
+
+
+def _draw_listed(targets: tuple[ListedTarget, ...], scenes: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    def jitter(field: str) -> np.ndarray:
+        return rng.uniform(-1, 1, (scenes, len(targets))) * [getattr(target, f"{field}_spread") for target in targets]
+
+    angle = np.clip(jitter("angle") + [target.angle for target in targets], -math.pi / 2, math.pi / 2)
+    doppler = jitter("doppler") + [target.doppler for target in targets]
+    return angle, doppler, np.exp(1j * jitter("phase")) * [target.amplitude for target in targets]
+
+
+def _draw_scattered(
+    spec: ScatteredTargets, radar: Radar, listed: tuple[np.ndarray, ...], rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
+    scenes, first = listed[0].shape
+    angle, doppler = (np.pad(values, ((0, 0), (0, spec.count))) for values in listed[:2])
+    for target in range(first, first + spec.count):
+        unplaced = np.arange(scenes)
+        for _ in range(_PLACING_ROUNDS):
+            place = rng.uniform(-1, 1, (2, len(unplaced))) * [[spec.max_angle], [math.pi]]
+            if target - first < spec.on_grid:
+                place = np.round(place * 128 / math.pi) * math.pi / 128
+            angle[unplaced, target], doppler[unplaced, target] = place
+            sines, dopplers = torch.from_numpy(np.sin(angle[unplaced])), torch.from_numpy(doppler[unplaced])
+            new = (sines[:, target, None], dopplers[:, target, None])
+            distance = cells_apart(radar.resolution, *new, sines[:, :target], dopplers[:, :target])[:, 0]
+            unplaced = unplaced[(distance < spec.separation_cells).any(-1).numpy()]
+            if not len(unplaced):
+                break
+        else:
+            raise InputError(
+                f"{spec.count} targets do not fit {spec.separation_cells:g} cells apart in this radar's view"
+            )
+    weakest, share = 10 ** (-spec.dynamic_range_db / 20), rng.random((scenes, spec.count))
+    share[:, :2] = [0, 1][: spec.count]
+    size = 1 - share * (1 - weakest) if spec.uniform_amplitude else weakest**share
+    return angle[:, first:], doppler[:, first:], size * np.exp(2j * math.pi * rng.random(size.shape))

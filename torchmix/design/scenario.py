@@ -1,0 +1,74 @@
+"""A radar, its ADCs and a distribution of scenes: all that a simulated trial needs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmix.design.prior import ScenePrior
+from torchmix.errors import require_count, require_memory
+from torchmix.model.capture import Capture
+from torchmix.model.quantizer import MixedQuantizer
+from torchmix.model.radar import Radar
+from torchmix.model.scene import Scene
+from torchmix.model.simulation import received_power, simulate
+from torchmix.model.thresholds import level_thresholds
+
+_MAX_SIMULATED_GB = 2.0
+
+
+@dataclass(frozen=True)
+class AdcLayout:
+    """Which receivers are precise, and the thresholds: given ones, or if None the paper's, scaled to each capture."""
+
+    high_precision: Tensor
+    thresholds: Tensor | None = None
+    per: str = "pulse"
+    levels: int = 8
+
+    def quantizer(self, radar: Radar, power: Tensor, seed: int | torch.Generator) -> MixedQuantizer:
+        """For a signal of mean power (...)."""
+        if self.thresholds is not None:
+            return MixedQuantizer(self.high_precision, self.thresholds)
+        return MixedQuantizer(
+            self.high_precision, level_thresholds(radar, power, per=self.per, levels=self.levels, seed=seed)
+        )
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Trial n has the same scene, noise and thresholds however many trials there are, and whichever process runs it."""
+
+    radar: Radar
+    adc: AdcLayout
+    prior: ScenePrior
+    seed: int = 0
+
+    def trial(self, number: int) -> Capture:
+        """An unbatched capture, whose truth lists the targets and then the reflectors."""
+        self._require_size(1)
+        rng = np.random.default_rng([self.seed, number])
+        scene, noise_std = self.prior.draw(self.radar, 1, rng).everything[0], self.prior.noise_std
+        threshold_seed, noise_seed = rng.integers(2**62, size=2).tolist()
+        adc = self.adc.quantizer(self.radar, received_power(scene.echo(self.radar), noise_std), threshold_seed)
+        return simulate(self.radar, scene, adc, noise_std, noise_seed)
+
+    def trials(self, count: int) -> Capture:
+        """The first trials, along one batch axis."""
+        require_count("trials", count)
+        self._require_size(count)
+        captures = [self.trial(number) for number in range(count)]
+        samples, thresholds = (torch.stack([getattr(c, name) for c in captures]) for name in ("samples", "thresholds"))
+        truth = Scene(
+            *(torch.stack([getattr(c.truth, name) for c in captures]) for name in ("angle", "doppler", "amplitude"))
+        )
+        return Capture(
+            self.radar, samples, self.adc.high_precision, thresholds, truth=truth, noise_std=self.prior.noise_std
+        )
+
+    def _require_size(self, trials: int) -> None:
+        size = 16 * (
+            trials * (self.radar.receivers * self.radar.pulses + 512) + 8 * self.prior.count * self.radar.pulses
+        )
+        require_memory(f"{trials} trials of {self.radar}", size, _MAX_SIMULATED_GB, "a study takes them one at a time")

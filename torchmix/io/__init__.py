@@ -1,0 +1,1 @@
+"""Files: captures, designs, results and configs."""

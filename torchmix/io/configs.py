@@ -1,0 +1,227 @@
+"""Configs: a radar, its ADCs, a scene or a distribution of scenes, and how to train a design."""
+
+import cmath
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchmix.design.objective import OBJECTIVES
+from torchmix.design.prior import ListedTarget, ScatteredTargets, ScenePrior
+from torchmix.design.scenario import AdcLayout, Scenario
+from torchmix.errors import InputError, naming
+from torchmix.io.arrays import Arrays
+from torchmix.io.atomic import PathLike
+from torchmix.io.fields import RADAR_KEYS, radar_from
+from torchmix.io.layout import Layout, plain_mask
+from torchmix.io.limits import require_known_version
+from torchmix.io.yaml_file import (
+    Section,
+    array,
+    between,
+    choice,
+    complex_number,
+    flag,
+    guessed,
+    number,
+    read_yaml,
+    whole,
+)
+from torchmix.model.codes import CODE_KINDS, slow_time_code
+from torchmix.model.quantizer import MixedQuantizer
+from torchmix.model.radar import Radar, require_same_radar
+from torchmix.model.thresholds import SCHEDULES
+
+_TOP_KEYS = ("radar", "adc", "scene", "seed", "trials", "design", "trainer", "format_version")
+_ADC_KEYS = ("precise_receivers", "high_precision", "thresholds", "per", "levels")
+_SPREADS = ("angle_spread_deg", "doppler_spread_rad", "phase_spread_deg")
+_TARGET_KEYS = ("angle_deg", "doppler_rad", "amplitude", "power_db", "phase_deg", *_SPREADS)
+_MAX_ANTENNAS, _MAX_PULSES = 1024, 16384
+_SEED, _POSITIVE, _DECIBELS = whole(0, 2**53), between(1e-300, 1e300), between(-300, 300)
+_DESIGN_KEYS = {
+    "learn": choice("thresholds", "placement", "both"),
+    "per": choice(*SCHEDULES),
+    "limit": _POSITIVE,
+    "levels": whole(2, 2**16),
+    "objective": choice(*OBJECTIVES),
+    "steps": whole(1, 10**8),
+    "anneal": between(1, 1e12),
+    "learning_rate": _POSITIVE,
+    "batch_size": whole(1, 4096),
+    "scenes": whole(1, 10**6),
+    "comparison_trials": whole(1, 10**6),
+}
+
+
+@dataclass(frozen=True)
+class Config:
+    scenario: Scenario
+    trials: int | None
+    design: dict[str, Any]
+    trainer: dict[str, Any]
+
+
+def load_scenario(path: PathLike) -> Scenario:
+    """The radar, the ADC layout and the scenes of a YAML config."""
+    return load_config(path).scenario
+
+
+def load_config(path: PathLike, design: tuple[Radar, MixedQuantizer] | None = None) -> Config:
+    """With `design`, its ADCs take the place of the config's, and the config may leave the radar out."""
+    with naming(path):
+        top = _read(path)
+        radar = design[0] if design and "radar" not in top else _simulated_radar(top)
+        adc = _adc(top, radar.receivers, radar.pulses)
+        if design:
+            require_same_radar(radar, design[0], "the config and the design")
+            adc = AdcLayout(design[1].high_precision, design[1].thresholds)
+        trainer = top.entries.get("trainer", {})
+        if not isinstance(trainer, dict):
+            raise InputError("trainer must hold keys, the options of Lightning's Trainer")
+        return Config(
+            scenario=Scenario(radar, adc, _prior(top), top.get("seed", _SEED, 0)),
+            trials=top.get("trials", whole(1, 10**9), None),
+            design=top.section("design", tuple(_DESIGN_KEYS), {}).given(**_DESIGN_KEYS),
+            trainer={key: guessed(value) for key, value in trainer.items()},
+        )
+
+
+def receiver_fields(path: PathLike) -> Arrays:
+    """What a config says of the radar and the ADCs, as the fields of a capture file."""
+    with naming(path):
+        top = _read(path)
+        fields = _radar_fields(top)
+        if "adc" in top:
+            radar = radar_from(fields)[0]
+            adc = _adc(top, radar.receivers, radar.pulses)
+            fields["high_precision"] = adc.high_precision.numpy()
+            if adc.thresholds is not None:
+                fields["thresholds"] = adc.thresholds.numpy()
+        return fields
+
+
+def _read(path: PathLike) -> Section:
+    top = Section("", read_yaml(path), _TOP_KEYS)
+    require_known_version(top.get("format_version", whole(0, 10**6), 1))
+    return top
+
+
+def _simulated_radar(top: Section) -> Radar:
+    radar, gains = radar_from(_radar_fields(top))
+    if (gains != 1).any():
+        raise InputError("radar.rx_gains calibrates a recording and cannot be simulated; rx_phases can")
+    return radar
+
+
+def _radar_fields(top: Section) -> Arrays:
+    section = top.section("radar", (*RADAR_KEYS, "pulses", "code_seed"))
+    fields = {}
+    for key in (key for key in RADAR_KEYS if key in section and key != "code"):
+        if "positions" in key and isinstance(section.entries[key], dict):
+            line = section.section(key, ("count", "spacing"))
+            fields[key] = np.arange(line.get("count", whole(1, _MAX_ANTENNAS))) * line.get("spacing", number)
+        else:
+            fields[key] = section.get(key, array)
+    pulses = section.get("pulses", whole(1, _MAX_PULSES), None)
+    if isinstance(section.entries.get("code"), list):
+        fields["code"] = section.get("code", array)
+        if pulses not in (None, *fields["code"].shape):
+            raise InputError(f"radar.pulses is {pulses}, but radar.code has shape {fields['code'].shape}")
+    elif "code" in section or pulses:
+        transmitters = fields[section.one_of("tx_positions", "tx_positions_m")].size
+        kind, seed = section.get("code", choice(*CODE_KINDS)), section.get("code_seed", _SEED, 0)
+        fields["code"] = slow_time_code(kind, transmitters, pulses or section.get("pulses", int), seed=seed).numpy()
+    return fields
+
+
+def _adc(top: Section, receivers: int, pulses: int) -> AdcLayout:
+    if "adc" not in top:
+        return AdcLayout(torch.ones(receivers, dtype=torch.bool))
+    section = top.section("adc", _ADC_KEYS)
+    key = section.one_of("precise_receivers", "high_precision")
+    entries = section.entries[key] if isinstance(section.entries[key], list) else [section.entries[key]]
+    if key == "high_precision":
+        try:
+            mask = plain_mask(np.array([flag(entry) for entry in entries]), receivers)
+        except ValueError as error:
+            raise InputError(
+                f"adc.high_precision must be a mask with true or false for each of the {receivers} receivers; for "
+                "indices counted from 0, use adc.precise_receivers"
+            ) from error
+    else:
+        mask = section.get(
+            key, lambda _: mask_from_indices([whole(-(10**6), 10**6)(entry) for entry in entries], receivers)
+        )
+    thresholds = None
+    if (
+        isinstance(section.entries.get("thresholds"), list)
+        or not str(section.entries.get("thresholds", "levels")).isalpha()
+    ):
+        thresholds = torch.from_numpy(
+            Layout((receivers, pulses), 0, 1, None).thresholds(section.get("thresholds", array), False).copy()
+        )
+    elif section.get("thresholds", choice("levels", "zero"), "levels") == "zero":
+        thresholds = torch.zeros(1, 1, dtype=torch.complex128)
+    return AdcLayout(
+        torch.from_numpy(mask), thresholds, **section.given(per=choice(*SCHEDULES), levels=whole(2, 2**16))
+    )
+
+
+def mask_from_indices(indices: list[int], receivers: int) -> np.ndarray:
+    if len(set(indices)) != len(indices) or not all(0 <= index < receivers for index in indices):
+        raise InputError(f"the precise receivers {indices} must be distinct indices from 0 to {receivers - 1}")
+    return np.isin(np.arange(receivers), indices)
+
+
+def _prior(top: Section) -> ScenePrior:
+    section = top.section("scene", ("targets", "random", "reflectors", "noise_std", "snr_db"))
+    targets, reflectors = (
+        tuple(map(_listed, section.sections(key, _TARGET_KEYS))) for key in ("targets", "reflectors")
+    )
+    scattered = _scattered(section) if "random" in section else ScatteredTargets(0)
+    if section.one_of("noise_std", "snr_db") == "noise_std":
+        return ScenePrior(section.get("noise_std", between(0, 1e300)), targets, scattered, reflectors)
+    sizes = [abs(target.amplitude) for target in targets] + [1, 10 ** (-scattered.dynamic_range_db / 20)][
+        : scattered.count
+    ]
+    if not sizes:
+        raise InputError("scene.snr_db is that of the weakest target, and there is none; give scene.noise_std")
+    return ScenePrior(min(sizes) / 10 ** (section.get("snr_db", _DECIBELS) / 20), targets, scattered, reflectors)
+
+
+def _listed(section: Section) -> ListedTarget:
+    if section.one_of("amplitude", "power_db") == "amplitude":
+        amplitude = section.get("amplitude", _amplitude)
+    else:
+        amplitude = 10 ** (section.get("power_db", _DECIBELS) / 20)
+    return ListedTarget(
+        angle=math.radians(section.get("angle_deg", between(-90, 90))),
+        doppler=section.get("doppler_rad", between(-2 * math.pi, 2 * math.pi)),
+        amplitude=amplitude * cmath.exp(1j * math.radians(section.get("phase_deg", number, 0))),
+        angle_spread=math.radians(section.get("angle_spread_deg", between(0, 180), 0)),
+        doppler_spread=section.get("doppler_spread_rad", between(0, 3.1416), 0),
+        phase_spread=math.radians(section.get("phase_spread_deg", between(0, 180), 0)),
+    )
+
+
+def _amplitude(entry: Any) -> complex:
+    """A number, or [real, imaginary] as in the results."""
+    return (
+        complex(number(entry[0]), number(entry[1]))
+        if isinstance(entry, list) and len(entry) == 2
+        else complex_number(entry)
+    )
+
+
+def _scattered(scene: Section) -> ScatteredTargets:
+    optional = {
+        "dynamic_range_db": between(0, 300),
+        "separation_cells": between(0, 1e6),
+        "uniform_amplitude": flag,
+        "on_grid": whole(0, 1000),
+    }
+    section = scene.section("random", ("count", "max_angle_deg", *optional))
+    max_angle = math.radians(section.get("max_angle_deg", between(0, 90), 60))
+    return ScatteredTargets(section.get("count", whole(0, 1000)), max_angle=max_angle, **section.given(**optional))

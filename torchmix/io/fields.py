@@ -1,0 +1,131 @@
+"""Finding a capture's fields among a file's variables, and reading those that describe the radar."""
+
+import warnings
+
+import numpy as np
+from scipy.constants import speed_of_light
+
+from torchmix.errors import InputError
+from torchmix.io.arrays import Arrays
+from torchmix.io.limits import closest, require_known_version
+from torchmix.model.radar import Radar
+
+RADAR_KEYS = (
+    *("tx_positions", "rx_positions", "tx_positions_m", "rx_positions_m", "code", "carrier_hz", "pulse_interval_s"),
+    *("steering_sign", "tx_gains", "rx_gains", "rx_phases"),
+)
+TRUTH_KEYS = ("true_angle", "true_doppler", "true_amplitude", "true_noise_std")
+KEYS = ("samples", "thresholds", "high_precision", "range_m", "format_version", *RADAR_KEYS, *TRUTH_KEYS)
+_LEAST_APERTURE = 0.2  # wavelengths; an array shorter than this was measured in metres
+
+
+def find_fields(variables: Arrays, anchor: str) -> Arrays:
+    """The known fields under their lower-case names, from the top level and from the struct that holds `anchor`.
+
+    Unless it is itself a known key, `anchor` is the user's name for the samples.
+    """
+    wanted = anchor.lower()
+    holders = [name for name in variables if name.lower() == wanted]
+    holders = holders or [name for name in variables if name.lower().endswith(f".{wanted}")]
+    holders = [anchor] if anchor in holders and wanted not in KEYS else holders
+    if len(holders) != 1:
+        listing = ", ".join(f"{name} {variables[name].shape}" for name in holders or list(variables)[:20]) or "nothing"
+        hint = "; name the samples with --variable" if wanted != "code" else ""
+        raise InputError(f"found {'several' if holders else 'no'} {anchor!r}: the file holds {listing}{hint}")
+    scope = holders[0].rpartition(".")[0]
+    fields: Arrays = {}
+    strangers = []
+    for name, value in variables.items():
+        place, _, key = name.rpartition(".")
+        key = "samples" if name == holders[0] and wanted != "code" else key.lower()
+        if place not in ("", scope) or (key == "samples" and name != holders[0]):
+            continue
+        if key not in KEYS:
+            strangers.append(key)
+        elif value.dtype.kind not in "biufc":
+            raise InputError(f"{name!r} must be a plain numeric array, not text, a cell or a struct")
+        elif key in fields and not np.array_equal(fields[key], value):
+            raise InputError(f"{key!r} is given twice with different values, the second time as {name!r}")
+        elif value.size or key == "samples" or key in TRUTH_KEYS:  # MATLAB's [] stands for "absent"
+            fields[key] = value
+    for stranger in strangers:
+        if meant := closest(stranger, set(KEYS) - set(fields) - set(TRUTH_KEYS), cutoff=0.75):
+            warnings.warn(f"the variable {stranger!r} is ignored; rename it if it is meant as {meant!r}", stacklevel=3)
+    require_known_version(scalar(fields, "format_version", 1))
+    return fields
+
+
+def scalar(fields: Arrays, key: str, default: float | None = None) -> float | None:
+    if key not in fields:
+        return default
+    if fields[key].size != 1 or np.iscomplexobj(fields[key]):
+        raise InputError(f"{key} must be one real number, but has shape {fields[key].shape}")
+    return fields[key].item()
+
+
+def vector(fields: Arrays, key: str, length: int | None = None) -> np.ndarray:
+    """From a row, a column or a scalar."""
+    values = fields[key]
+    if values.size != max(values.shape, default=1) or length not in (None, values.size):
+        raise InputError(
+            f"{key} must be a vector{f' of {length} entries' if length else ''}, but has shape {values.shape}"
+        )
+    return values.reshape(-1).astype(complex if np.iscomplexobj(values) else float)
+
+
+def radar_from(fields: Arrays) -> tuple[Radar, np.ndarray]:
+    """The radar in this package's conventions, with the transmit gains in its code, and the (rx,) receive gains."""
+    carrier, sign = scalar(fields, "carrier_hz"), scalar(fields, "steering_sign", -1)
+    if sign not in (-1, 1):
+        raise InputError(f"steering_sign must be -1, as in the paper, or +1, not {sign}")
+    tx, rx = (_positions(fields, f"{side}_positions", carrier) * (1 if sign == -1 else -1) for side in ("tx", "rx"))
+    if "code" not in fields:
+        raise InputError("code is missing; add the (tx, pulse) slow-time code, or give the radar with --radar")
+    code = np.atleast_2d(fields["code"])
+    if code.ndim == 2 and len(code) != len(tx) and code.shape[1] == len(tx):
+        code = code.T
+    code = code.astype(complex if np.iscomplexobj(code) else float)
+    if "tx_gains" in fields and len(code) == len(tx):
+        code = code * _gains(fields, "tx_gains", len(tx))[:, None]
+    radar = Radar(
+        tx,
+        rx,
+        code,
+        carrier_hz=carrier,
+        pulse_interval_s=scalar(fields, "pulse_interval_s"),
+        rx_phases=vector(fields, "rx_phases") if "rx_phases" in fields else None,
+    )
+    return radar, _gains(fields, "rx_gains", len(rx)) if "rx_gains" in fields else np.ones(len(rx))
+
+
+def radar_fields(radar: Radar) -> Arrays:
+    tensors = {
+        key: getattr(radar, key).detach().cpu().numpy() for key in ("tx_positions", "rx_positions", "code", "rx_phases")
+    }
+    if not tensors["rx_phases"].any():
+        del tensors["rx_phases"]
+    numbers = {"carrier_hz": radar.carrier_hz, "pulse_interval_s": radar.pulse_interval_s}
+    return tensors | {key: np.array(value) for key, value in numbers.items() if value is not None}
+
+
+def _positions(fields: Arrays, key: str, carrier: float | None) -> np.ndarray:
+    if f"{key}_m" in fields:
+        if key in fields or carrier is None:
+            raise InputError(f"positions in metres, as in {key}_m, need carrier_hz, and replace {key}")
+        return vector(fields, f"{key}_m") * carrier / speed_of_light
+    if key not in fields:
+        raise InputError(f"{key} is missing; add it in wavelengths, or give the radar with --radar")
+    positions = vector(fields, key)
+    if 0 < np.ptp(positions.real) < _LEAST_APERTURE:
+        raise InputError(
+            f"{key} spans only {np.ptp(positions.real):.3g} wavelengths. If it is in metres, name it {key}_m or pass "
+            "--position-unit m, with carrier_hz"
+        )
+    return positions
+
+
+def _gains(fields: Arrays, key: str, length: int) -> np.ndarray:
+    gains = vector(fields, key, length)
+    if not (np.isfinite(gains).all() and gains.all()):
+        raise InputError(f"{key} must be finite and not zero")
+    return gains

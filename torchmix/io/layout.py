@@ -1,0 +1,161 @@
+"""Bringing recorded samples, thresholds and masks into the form of `Capture`. What could mean two things is refused."""
+
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+
+from torchmix.errors import InputError
+from torchmix.model.tensors import broadcasts_to
+
+_AXIS_NAMES = {"rx": "rx", "receiver": "rx", "pulse": "pulse", "chirp": "pulse", "iq": "iq"}
+_BATCH_NAMES = ("range", "bin", "frame", "trial", "batch")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a file stores its samples."""
+
+    shape: tuple[int, ...]  # without the I/Q axis
+    rx: int
+    pulse: int
+    iq: int | None  # counted among the stored axes
+
+    @classmethod
+    def of(cls, samples: np.ndarray, size: tuple[int, int], axes: str | None, trust_order: bool) -> "Layout":
+        """From the axes' names if given, else from the radar's (receivers, pulses).
+
+        `trust_order` says that the file is not MATLAB's work, so the standard order wins wherever it fits.
+        """
+        if axes is not None:
+            return cls._named(samples, axes)
+        iq = None
+        if not np.iscomplexobj(samples):
+            if samples.ndim < 2 or samples.shape[-1] != 2:
+                raise InputError(
+                    f"samples of shape {samples.shape} are real; store them as complex, or with I and Q on a last "
+                    "axis of two, or name that axis iq in --axes"
+                )
+            iq = samples.ndim - 1
+        shape = samples.shape[:iq]
+        fits = [pair for pair in permutations(range(len(shape)), 2) if (shape[pair[0]], shape[pair[1]]) == size]
+        standard = (len(shape) - 2, len(shape) - 1)
+        if standard in fits and (trust_order or len(shape) == 2 or (0, 1) not in fits):
+            fits = [standard]
+        if not fits:
+            raise InputError(
+                f"samples have shape {samples.shape}, but rx_positions and code call for axes of {size[0]} receivers "
+                f"and {size[1]} pulses"
+            )
+        if len(fits) > 1:
+            raise InputError(f"the axis order of samples {shape} is ambiguous; name it, as in --axes rx,pulse,range")
+        return cls(shape, *fits[0], iq)
+
+    @classmethod
+    def _named(cls, samples: np.ndarray, axes: str) -> "Layout":
+        names = [_AXIS_NAMES.get(name, name) for name in axes.lower().replace(",", " ").split()]
+        known = all(name in (*_AXIS_NAMES, *_BATCH_NAMES) for name in names)
+        wanted = (1, 1, 0 if np.iscomplexobj(samples) else 1)
+        if not known or len(names) != samples.ndim or tuple(map(names.count, ("rx", "pulse", "iq"))) != wanted:
+            raise InputError(
+                f"axes {axes!r} do not fit {samples.dtype} samples of shape {samples.shape}: name each axis, with "
+                f"rx and pulse once, iq once if the samples are real, and the others from {', '.join(_BATCH_NAMES)}"
+            )
+        iq = names.index("iq") if "iq" in names else None
+        if iq is not None and samples.shape[iq] != 2:
+            raise InputError(f"the iq axis has length {samples.shape[iq]}, not 2")
+        kept = [axis for axis in range(samples.ndim) if axis != iq]
+        return cls(
+            tuple(samples.shape[axis] for axis in kept),
+            kept.index(names.index("rx")),
+            kept.index(names.index("pulse")),
+            iq,
+        )
+
+    def samples(self, stored: np.ndarray) -> np.ndarray:
+        """A new complex (..., rx, pulse) array."""
+        return np.array(self._standard(_complex(stored, self.iq)), complex, order="C")
+
+    def thresholds(self, stored: np.ndarray, from_matlab: bool) -> np.ndarray:
+        """Complex, with as many axes as the samples in standard order."""
+        rank, standard_shape = len(self.shape), self._standard(np.broadcast_to(0, self.shape)).shape
+        iq = None
+        if not np.iscomplexobj(stored) and stored.ndim:
+            if self.iq is not None and stored.ndim == rank + 1:
+                iq = self.iq
+            elif stored.shape[-1] == 2:
+                iq = -1 if self.iq is not None or not broadcasts_to(stored.shape, self.shape) else None
+        values = _complex(stored, iq).astype(complex)
+        while values.ndim > rank and 1 in values.shape:
+            values = values.squeeze(values.shape.index(1))
+        missing = (1,) * (rank - values.ndim)
+        leading, trailing = values.reshape(missing + values.shape), values.reshape(values.shape + missing)
+        is_standard = (self.rx, self.pulse) == (rank - 2, rank - 1)
+        if broadcasts_to(leading.shape, self.shape) and (not missing or (is_standard and not from_matlab)):
+            return self._standard(leading)
+        if (
+            broadcasts_to(trailing.shape, self.shape) and from_matlab and not is_standard
+        ):  # it drops trailing axes of one
+            return self._standard(trailing)
+
+        readings = [self._standard(x) for x in (leading, trailing) if x.ndim == rank] + [leading]
+        if values.size == max(values.shape, default=1):
+            readings += [np.moveaxis(values.reshape((-1,) + (1,) * (rank - 1)), 0, axis) for axis in range(rank)]
+        elif values.ndim == 2:
+            readings.append(leading.swapaxes(-1, -2))
+        distinct = {(x.shape, x.tobytes()): x for x in readings if broadcasts_to(x.shape, standard_shape)}
+        if len(distinct) != 1:
+            problem = "could be laid over them in several ways" if distinct else "do not broadcast to them"
+            raise InputError(
+                f"the samples have shape {self.shape}, and thresholds of shape {stored.shape} {problem}; store the "
+                "thresholds with the same axes as the samples"
+            )
+        return distinct.popitem()[1]
+
+    def _standard(self, values: np.ndarray) -> np.ndarray:
+        return np.moveaxis(values, (self.rx, self.pulse), (-2, -1))
+
+
+def read_mask(stored: np.ndarray | None, samples: np.ndarray) -> np.ndarray:
+    """The (rx,) precise receivers. The samples must agree, so that a list of indices can never pass for a mask."""
+    parts = np.moveaxis(samples, -2, 0).reshape(samples.shape[-2], -1).view(float)
+    is_binary = np.array(
+        [np.isin(row[np.isfinite(row)], (-1, 0, 1)).all() and np.nanmax(abs(row), initial=0) > 0 for row in parts]
+    )
+    implied = f"the samples suggest the mask {(~is_binary).astype(int).tolist()}"
+    if stored is None:
+        if is_binary.any():
+            raise InputError(f"high_precision is missing, but some receivers hold only signs; {implied}")
+        return ~is_binary
+    mask = plain_mask(stored, len(is_binary), f"; {implied}")
+    if (mask & is_binary).any():
+        raise InputError(
+            f"high_precision marks receivers {np.flatnonzero(mask & is_binary).tolist()} (counted from 0) as precise, "
+            f"but they hold only signs. It must be a mask, not a list of indices; {implied}"
+        )
+    return mask
+
+
+def plain_mask(stored: np.ndarray, receivers: int, hint: str = "") -> np.ndarray:
+    if stored.size != receivers or stored.size != max(stored.shape, default=1) or not np.isin(stored, (0, 1)).all():
+        raise InputError(
+            f"high_precision is {stored.ravel()[:32].tolist()}, but must be a mask with a 0 or 1 for each of the "
+            f"{receivers} receivers. A list of indices is not read, since it may count from 0 or from 1{hint}"
+        )
+    return stored.reshape(-1) != 0
+
+
+def signs_from_bits(samples: np.ndarray, mask: np.ndarray) -> None:
+    """Turn one-bit rows that are stored as 0 and 1 into -1 and 1, in place."""
+    rows = samples[..., ~mask, :]
+    parts = np.stack([rows.real, rows.imag])
+    if np.array_equal(np.unique(parts[np.isfinite(parts)]), (0, 1)) and rows.imag.any():
+        samples[..., ~mask, :] = 2 * rows - (1 + 1j)
+
+
+def _complex(stored: np.ndarray, iq: int | None) -> np.ndarray:
+    if iq is None:
+        return stored
+    if stored.shape[iq] != 2:
+        raise InputError(f"an array of shape {stored.shape} has no I/Q axis of two where the samples have theirs")
+    return np.ascontiguousarray(np.moveaxis(stored, iq, -1), float).view(complex)[..., 0]

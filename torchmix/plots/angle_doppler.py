@@ -1,0 +1,84 @@
+"""Angle-Doppler pictures of one batch element."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from scipy.ndimage import maximum_filter
+
+from torchmix.imaging.image import Image
+from torchmix.model.radar import Radar
+from torchmix.model.scene import Scene
+from torchmix.model.steering import wrap
+from torchmix.targets.result import Target
+
+SPAN_DB = 60.0
+
+
+def power_label(relative: bool) -> str:
+    return "relative power (dB)" if relative else "power (dB)"
+
+
+def colour_scale(power_db: np.ndarray, span_db: float = SPAN_DB) -> Normalize:
+    finite = power_db[np.isfinite(power_db)]
+    top = finite.max() if finite.size else 0.0
+    return Normalize(top - span_db, top)
+
+
+def draw_image(axes: Axes, image: Image, radar: Radar, title: str, span_db: float = SPAN_DB) -> None:
+    """On a fine grid a sparse image's cells are drawn three times as wide, or they could not be seen."""
+    power = image.power_db.numpy(force=True)
+    scale = colour_scale(power, span_db)
+    if (power > scale.vmin).mean() < 0.05:
+        power = maximum_filter(power, [1 + 2 * (size // 100) for size in power.shape], mode=("nearest", "wrap"))
+    angle, doppler = image.grid.angle.rad2deg().numpy(), image.grid.doppler.numpy()
+    mesh = axes.pcolormesh(angle, doppler, power.T, norm=scale, cmap="viridis", shading="nearest", rasterized=True)
+    axes.figure.colorbar(mesh, ax=axes, label=power_label(bool(image.relative_amplitude)))
+    _label(axes, radar, title)
+
+
+def draw_target_map(axes: Axes, targets: Sequence[Target], radar: Radar, title: str, relative: bool = False) -> None:
+    """Targets coloured by power, where there is no image behind them."""
+    power = np.array([target.power_db for target in targets])
+    places = ([target.angle_deg for target in targets], [target.doppler for target in targets])
+    dots = axes.scatter(*places, c=power, s=110, norm=colour_scale(power), cmap="viridis", linewidths=0)
+    axes.figure.colorbar(dots, ax=axes, label=power_label(relative))
+    axes.grid(alpha=0.25)
+    _label(axes, radar, title)
+
+
+def mark(axes: Axes, targets: Sequence[Target] = (), truth: Scene | None = None) -> None:
+    """Overlay the truth, and estimates with their error bars and aliases."""
+    if truth is not None and truth.angle.numel():
+        places = (truth.angle.rad2deg().numpy(force=True), wrap(truth.doppler).numpy(force=True))
+        axes.scatter(*places, s=150, facecolors="none", edgecolors="darkorange", linewidths=1.1, label="truth")
+    for extended, marker, label in ((False, "x", "estimate"), (True, "s", "extended object")):
+        if chosen := [target for target in targets if target.extended == extended]:
+            rows = np.array([(t.angle_deg, t.doppler, math.degrees(t.angle_std), t.doppler_std) for t in chosen]).T
+            style: dict[str, Any] = {"color": "red", "markersize": 4, "markerfacecolor": "none", "elinewidth": 0.8}
+            axes.errorbar(
+                rows[0], rows[1], xerr=3 * rows[2], yerr=3 * rows[3], fmt=marker, label=f"{label} ± 3 std", **style
+            )
+    aliases = [(t.angle_deg, t.doppler, math.degrees(angle), doppler) for t in targets for angle, doppler in t.aliases]
+    for angle, doppler, other_angle, other_doppler in aliases:
+        axes.plot([angle, other_angle], [doppler, other_doppler], ":", color="magenta", linewidth=0.6, alpha=0.5)
+    if aliases:
+        x, y = np.array(aliases).T[2:]
+        axes.scatter(x, y, marker="D", s=16, facecolors="none", edgecolors="magenta", linewidths=0.8, label="alias")
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.11), ncols=4, frameon=False, fontsize="small")
+
+
+def _label(axes: Axes, radar: Radar, title: str) -> None:
+    axes.set(xlabel="angle (degrees)", ylabel="Doppler (rad/pulse)", xlim=(-90, 90), ylim=(-math.pi, math.pi))
+    axes.set_title(title, parse_math=False)
+    if (unit := radar.velocity(torch.ones(()))) is not None:
+        factor = float(unit)
+        speed = axes.secondary_yaxis(
+            "right", functions=(lambda w: np.multiply(w, factor), lambda v: np.divide(v, factor))
+        )
+        speed.set_ylabel("closing speed (m/s)")

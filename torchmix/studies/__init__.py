@@ -1,0 +1,1 @@
+"""Many trials: Monte-Carlo studies, and the training and comparison of designs."""

@@ -1,0 +1,59 @@
+"""Monte-Carlo studies of an estimator against the truth and the bound."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from torchmix.design.scenario import Scenario
+from torchmix.errors import InputError, require_count
+from torchmix.io.atomic import PathLike
+from torchmix.parallel import run_jobs
+from torchmix.studies.journal import Journal
+from torchmix.studies.scoring import Trial, score, summarize
+from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator
+from torchmix.targets.methods import Estimator
+
+
+@dataclass(frozen=True)
+class Study:
+    trials: tuple[Trial, ...]
+
+    def summary(self) -> dict[str, float]:
+        """Detection rates and errors over all trials."""
+        return summarize(self.trials)
+
+
+def monte_carlo(
+    scenario: Scenario,
+    trials: int,
+    method: str = "ml",
+    *,
+    false_alarm_rate: float = DEFAULT_FALSE_ALARM_RATE,
+    out: PathLike | None = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: bool = False,
+) -> Study:
+    """Simulate, estimate and score the first `trials` trials of a scenario.
+
+    Args:
+        out: a folder that keeps each finished trial. Calling again with it resumes or extends the study.
+        workers, cluster: local processes, or a Dask scheduler's address. The result does not depend on them.
+    """
+    require_count("trials", trials)
+    if not scenario.prior.noise_std > 0:
+        raise InputError("a study needs noise, but noise_std is 0")
+    estimator = make_estimator(scenario.trial(0), method, false_alarm_rate)
+    journal = None if out is None else Journal(out, scenario, {"method": method, "false_alarm_rate": false_alarm_rate})
+    done = {number: trial for number in range(trials) if journal and (trial := journal.read(number))}
+    pending = [number for number in range(trials) if number not in done]
+    work, label = partial(_trial, scenario, estimator), "trials" if progress else None
+    for number, trial in run_jobs(work, int, pending, workers=workers, cluster=cluster, progress=label):
+        done[number] = trial
+        if journal:
+            journal.write(trial)
+    return Study(tuple(done[number] for number in range(trials)))
+
+
+def _trial(scenario: Scenario, estimator: Estimator, number: int) -> Trial:
+    capture = scenario.trial(number)
+    return score(number, capture, estimator(capture), estimator.offsets, scenario.prior.count)

@@ -1,0 +1,119 @@
+"""Comparing reports with the truth."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+
+from torchmix.bounds.cramer_rao import crb
+from torchmix.model.capture import Capture
+from torchmix.model.quantizer import MixedQuantizer
+from torchmix.model.steering import cells_apart, wrap
+from torchmix.targets.result import Result, Target
+
+FOUND, WRONG_LOBE, MISSED = "found", "wrong_lobe", "missed"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of one true target. Each list holds the angle, the Doppler, and the real and imaginary parts.
+
+    Attributes:
+        verdict: "found" within half a resolution cell, "wrong_lobe" if reported at an alias of its place, or "missed".
+        covered: its place is that of the report or one of the listed aliases.
+        flagged: the report lists aliases.
+        error: estimate less truth; empty if it was missed.
+        reported_std: of the angle and the Doppler.
+    """
+
+    verdict: str
+    root_crb: list[float]
+    covered: bool = False
+    flagged: bool = False
+    error: Sequence[float] = ()
+    reported_std: Sequence[float] = ()
+
+
+@dataclass(frozen=True)
+class Trial:
+    number: int
+    result: Result
+    outcomes: tuple[Outcome, ...]
+    false_reports: int
+
+
+class Pairing(NamedTuple):
+    report: int
+    direct: bool  # the report itself lies within half a cell
+    covered: bool  # it or one of its listed aliases does
+
+
+def pair_up(capture: Capture, reports: Sequence[Target], offsets: torch.Tensor) -> dict[int, Pairing]:
+    """The report that belongs to each true target, if any. `offsets` are the layout's aliases."""
+    truth, cell = capture.truth, capture.radar.resolution
+    assert truth is not None
+
+    def distance(sine: torch.Tensor, doppler: torch.Tensor) -> np.ndarray:
+        return cells_apart(cell, truth.angle.sin(), truth.doppler, sine, doppler).amin(-1).numpy()
+
+    direct, listed, lobes = np.zeros((3, len(truth.angle), len(reports)))
+    for column, report in enumerate(reports):
+        angle, doppler = truth.angle.new_tensor([(report.angle, report.doppler), *report.aliases]).mT
+        direct[:, column], listed[:, column] = distance(angle[:1].sin(), doppler[:1]), distance(angle.sin(), doppler)
+        lobes[:, column] = distance(angle[0].sin() + offsets[:, 0], doppler[0] + offsets[:, 1]) if len(offsets) else 1
+    cost = np.select([direct <= 0.5, listed <= 0.5, lobes <= 0.5], [direct, 1 + listed, 2 + lobes], 4)
+    pairs = (pair for pair in zip(*linear_sum_assignment(cost), strict=True) if cost[pair] < 4)
+    return {int(pair[0]): Pairing(int(pair[1]), bool(direct[pair] <= 0.5), bool(listed[pair] <= 0.5)) for pair in pairs}
+
+
+def score(number: int, capture: Capture, result: Result, offsets: torch.Tensor, count: int) -> Trial:
+    """Score the first `count` entries of the capture's truth. Reports of the others are not false."""
+    truth, reports = capture.truth, result.targets
+    assert truth is not None
+    pairs = pair_up(capture, reports, offsets)
+    bound = crb(capture.radar, truth, MixedQuantizer(capture.high_precision, capture.thresholds), capture.noise_std)
+    roots = torch.stack([bound.angle_std, bound.doppler_std, bound.real_std, bound.imag_std], -1).tolist()
+    outcomes = [Outcome(MISSED, root) for root in roots]
+    for row, pairing in pairs.items():
+        report = reports[pairing.report]
+        miss = report.amplitude - complex(truth.amplitude[row])
+        outcomes[row] = Outcome(
+            verdict=FOUND if pairing.direct else WRONG_LOBE,
+            root_crb=roots[row],
+            covered=pairing.covered,
+            flagged=bool(report.aliases),
+            error=[
+                report.angle - float(truth.angle[row]),
+                float(wrap(report.doppler - truth.doppler[row])),
+                miss.real,
+                miss.imag,
+            ],
+            reported_std=[report.angle_std, report.doppler_std],
+        )
+    return Trial(number, result, tuple(outcomes[:count]), len(reports) - len(pairs))
+
+
+def summarize(trials: Sequence[Trial]) -> dict[str, float]:
+    """Shares of the true targets, false reports per trial, and the found targets' errors. NaN where there are none."""
+    outcomes = [outcome for trial in trials for outcome in trial.outcomes]
+    found = [outcome for outcome in outcomes if outcome.verdict == FOUND]
+
+    def mean(values: Sequence[float]) -> float:
+        return float(np.mean(values)) if len(values) else math.nan
+
+    return {
+        "found": mean([outcome.verdict == FOUND for outcome in outcomes]),
+        "wrong_lobe": mean([outcome.verdict == WRONG_LOBE for outcome in outcomes]),
+        "covered": mean([outcome.covered for outcome in outcomes]),
+        "flagged": mean([outcome.flagged for outcome in outcomes]),
+        "false_per_trial": mean([trial.false_reports for trial in trials]),
+        "not_converged": mean([trial.result.status != "converged" for trial in trials]),
+        "angle_rmse_deg": math.degrees(mean([outcome.error[0] ** 2 for outcome in found]) ** 0.5),
+        "doppler_rmse_rad": mean([outcome.error[1] ** 2 for outcome in found]) ** 0.5,
+        "rmse_over_crb": mean([(o.error[i] / o.root_crb[i]) ** 2 for o in found for i in (0, 1)]) ** 0.5,
+        "error_over_std": mean([(o.error[i] / o.reported_std[i]) ** 2 for o in found for i in (0, 1)]) ** 0.5,
+    }
