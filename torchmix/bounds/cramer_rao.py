@@ -59,11 +59,14 @@ def crb(
     bound: str = "exact",
 ) -> Bound:
     """The Cramér-Rao bound. It takes the arguments of `fisher_information` and is differentiable in the same."""
-    matrix, undetermined = covariance_from(fisher_information(radar, scene, adc, noise_std, known_noise, bound=bound))
-    count = scene.angle.shape[-1]
-    variance = matrix.diagonal(dim1=-2, dim2=-1)
-    # An angle or a Doppler that is less certain than its whole range is not determined either.
-    undetermined[..., : 2 * count] |= variance[..., : 2 * count] > math.pi**2
+    information = fisher_information(radar, scene, adc, noise_std, known_noise, bound=bound)
+    matrix, undetermined = covariance_from(information)
+    variance, count = matrix.diagonal(dim1=-2, dim2=-1), scene.angle.shape[-1]
+    # Targets that coincide can leave finite but meaningless numbers, so one loose parameter voids its whole target.
+    # That is judged at a known noise level: an unknown scale alone leaves angles and Dopplers sound.
+    loose = covariance_from(information[..., : 4 * count, : 4 * count])[1]
+    loose[..., : 2 * count] |= variance[..., : 2 * count] > math.pi**2  # less certain than its whole range
+    undetermined[..., : 4 * count] |= loose.unflatten(-1, (4, count)).any(-2).tile(4)
     std = torch.where(undetermined, math.inf, torch.where(undetermined, 1, variance).sqrt())
     angle, doppler, real, imag = std[..., : 4 * count].unflatten(-1, (4, count)).unbind(-2)
     return Bound(

@@ -77,6 +77,6 @@ def _show(out: Path, selection: Selection, image: Image, method: str) -> None:
     if len(indices) > 1:
         figure, (axes,) = new_figure()
         strongest = np.array([image[index].power_db.amax(-1).numpy(force=True) for index in local])
-        draw_frame_image(axes, strongest, angle_deg, *selection.rows())
+        draw_frame_image(axes, strongest, image.grid, *selection.rows())
         axes.set_title(method)
         save_figure(out / "range_angle.png", figure)

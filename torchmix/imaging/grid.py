@@ -56,6 +56,14 @@ class Grid:
         """(doppler,) radians per pulse."""
         return math.pi * _even_steps(self.shape[1])
 
+    @property
+    def angle_edges(self) -> Tensor:
+        """(angle + 1,) borders of the cells. A grid that nearly fills the field of view ends at +-pi/2."""
+        steps = self.angle.diff() if len(self.angle) > 1 else self.angle.new_tensor([math.pi])
+        ends, outward = self.angle[[0, -1]], torch.stack([-steps[0], steps[-1]])
+        ends = torch.where((ends + 3 * outward).abs() < math.pi / 2, ends + outward / 2, outward.sign() * math.pi / 2)
+        return torch.cat([ends[:1], (self.angle[1:] + self.angle[:-1]) / 2, ends[1:]])
+
     def require_pulses(self, pulses: int) -> None:
         if self.shape[1] < pulses:
             raise InputError(f"the grid has {self.shape[1]} Doppler bins, fewer than the {pulses} pulses")

@@ -14,9 +14,10 @@ from torchmix.model.status import Status
 
 
 def matched_filter(capture: Capture, grid: Grid | None = None, *, max_memory_gb: float = MAX_MEMORY_GB) -> Image:
-    """Correlate the samples with every atom. A lone target on the grid reads its own amplitude if all rows are precise.
+    """Correlate the samples with every atom.
 
-    One-bit samples stand in by their mean given the sign, so they contribute about half of their share of it.
+    With precise rows and an orthogonal code, a lone target on the grid reads its own amplitude. One-bit samples stand
+    in by their mean given the sign, which lowers the peaks by a few dB.
     """
     grid = grid or Grid.for_radar(capture.radar)
     size = 3 * math.prod(capture.batch_shape) * math.prod(grid.shape) * capture.samples.element_size()
@@ -25,10 +26,9 @@ def matched_filter(capture: Capture, grid: Grid | None = None, *, max_memory_gb:
     )
     likelihood = Likelihood(capture)
     dictionary = Dictionary(likelihood.steering, grid)
-    # In a null of the transmit pattern an atom has no energy to divide by.
-    energy = dictionary.sample_power.clamp_min(1e-6 * dictionary.sample_power.max()) * math.prod(
-        capture.samples.shape[-2:]
-    )
+    # Dividing by the root of each atom's energy puts a lone target's peak at its place, whatever the transmit pattern.
+    gain = dictionary.sample_power
+    energy = (gain.clamp_min(1e-12 * gain.mean()) * gain.mean()).sqrt() * math.prod(capture.samples.shape[-2:])
     amplitude = dictionary.adjoint(likelihood.expected_samples()) * (likelihood.scale[..., None, None] / energy)
     noise = likelihood.scale.new_full((*capture.batch_shape, 2), torch.nan)
     status = status_where_finite(amplitude, Status.CONVERGED)

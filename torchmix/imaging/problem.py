@@ -40,12 +40,12 @@ class Problem:
         self.dictionary = Dictionary(self.likelihood.steering, grid)
         self.steps = Steps(self.likelihood, self.dictionary)
         geometry = torch.stack([capture.radar.rx_positions, capture.radar.rx_phases], 1).detach().cpu().double()
-        self._lags = LagStructure(self.dictionary, geometry[self.likelihood.order]) if exact else None
+        self.lags = LagStructure(self.dictionary, geometry[self.likelihood.order]) if exact else None
         self._border = _border(capture)
 
     def dense(self, power: Tensor, variance: Tensor) -> Covariance:
-        assert self._lags is not None
-        return DenseCovariance(self.dictionary, self._lags, power, variance)
+        assert self.lags is not None
+        return DenseCovariance(self.dictionary, self.lags, power, variance)
 
     def cheapest(self, power: Tensor, weights: Tensor | None) -> Factorize:
         """How to factor the covariance of an unbatched problem from here until the next weights are known."""
@@ -53,9 +53,9 @@ class Problem:
         if weights is not None:
             # p w bounds the relative change of R from leaving an atom out.
             cells = (power * weights > torch.finfo(power.dtype).eps ** 0.75).flatten().nonzero()[:, 0]
-            if len(cells) <= (_MAX_LIVE_ATOMS if self._lags is None else 0.75 * samples):
-                return partial(LiveCovariance, LiveAtoms(self.dictionary, self._lags, cells, self._border))
-        if self._lags is not None:
+            if len(cells) <= (_MAX_LIVE_ATOMS if self.lags is None else 0.75 * samples):
+                return partial(LiveCovariance, LiveAtoms(self.dictionary, self.lags, cells, self._border))
+        if self.lags is not None:
             return self.dense
         return partial(self._truncated, self.dictionary.sample_power if weights is None else weights)
 
@@ -75,5 +75,5 @@ class Problem:
             objective=torch.stack(objective, -1),
             status=status,
             relative_amplitude=~likelihood.has_scale,
-            approximate=self._lags is None,
+            approximate=self.lags is None,
         )

@@ -56,7 +56,7 @@ def load_capture(
 def save_capture(path: PathLike, capture: Capture, *, mat_version: str = "7") -> None:
     """Write a .npz or, in version "5", "7" or "7.3", a .mat file."""
     tensors = {"samples": capture.samples, "high_precision": capture.high_precision, "range_m": capture.range_m}
-    if not capture.high_precision.all():
+    if capture.thresholds.any() or not capture.high_precision.all():
         tensors["thresholds"] = capture.thresholds
     if capture.truth is not None:
         tensors |= {f"true_{key}": values for key, values in vars(capture.truth).items()}

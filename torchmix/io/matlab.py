@@ -112,7 +112,7 @@ def is_hdf5(path: Path) -> bool:
 def read_v73(path: Path, allowance: Allowance) -> dict[str, np.ndarray]:
     import h5py
 
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
 
     def read(name: str, node: Any) -> None:  # visititems follows no links to other files
         if not isinstance(node, h5py.Dataset) or name.startswith("#") or node.dtype.hasobject or node.shape is None:

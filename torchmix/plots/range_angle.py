@@ -3,15 +3,20 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from torchmix.imaging.grid import Grid
 from torchmix.plots.angle_doppler import colour_scale, power_label
 from torchmix.targets.result import Estimate
 
 
-def draw_frame_image(axes: Axes, power_db: np.ndarray, angle_deg: np.ndarray, rows: np.ndarray, row_label: str) -> None:
+def draw_frame_image(axes: Axes, power_db: np.ndarray, grid: Grid, rows: np.ndarray, row_label: str) -> None:
     """`power_db` is (bin, angle), each the strongest over Doppler, and `rows` (bin,) the bins' ranges or numbers."""
     order = np.argsort(rows)
+    middles = rows[order].astype(float)
+    row_edges = np.r_[
+        1.5 * middles[0] - middles[1] / 2, (middles[1:] + middles[:-1]) / 2, 1.5 * middles[-1] - middles[-2] / 2
+    ]
     mesh = axes.pcolormesh(
-        angle_deg, rows[order], power_db[order], norm=colour_scale(power_db), shading="nearest", rasterized=True
+        grid.angle_edges.rad2deg().numpy(), row_edges, power_db[order], norm=colour_scale(power_db), rasterized=True
     )
     axes.figure.colorbar(mesh, ax=axes, label="power (dB), strongest over Doppler")
     axes.set(xlabel="angle (degrees)", ylabel=row_label, xlim=(-90, 90))

@@ -8,6 +8,7 @@ its own matched-filter response.
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
@@ -17,6 +18,8 @@ from torchmix.model.tensors import abs_squared
 from torchmix.targets.fit import Fitter
 
 _CROWDED_CELLS = 0.7
+_FRINGE_CELLS = 1.0
+_ALONE_CELLS = 2.0
 _ONE_PEAK = 0.8  # share of a pair's energy that a single point explains
 _CANCELLING = 1.3  # a pair's amplitude over that point's
 _MOST_CANCELLING = 4.0  # equal, opposed targets 0.4 cells apart reach 1.9
@@ -35,23 +38,36 @@ class Point(NamedTuple):
 
 def extended_groups(fitter: Fitter, fitted: Point) -> Iterator[tuple[list[int], list[Point]]]:
     """The members of each extended group among the (target,) points, and the peaks that stand for them."""
-    crowded = fitter.cells_apart(fitted.sine, fitted.doppler, fitted.sine, fitted.doppler) < _CROWDED_CELLS
-    if crowded.sum() <= len(crowded):
+    distance = fitter.cells_apart(fitted.sine, fitted.doppler, fitted.sine, fitted.doppler).cpu().numpy()
+    if (distance < _CROWDED_CELLS).sum() <= len(distance):
         return
-    count, labels = connected_components(crowded.cpu().numpy())
-    for members in ((labels == label).nonzero()[0].tolist() for label in range(count)):
-        if len(members) > 1:
-            group = Point(*(field[members] for field in fitted))
-            peaks = _response_peaks(fitter, group)
-            if len(members) > 2 or _cancels(fitter, group, peaks[0]):
-                yield members, peaks
+
+    def chosen(members: list[int]) -> Point:
+        return Point(*(field[members] for field in fitted))
+
+    extended = np.zeros(len(distance), bool)
+    for members in _components(distance < _CROWDED_CELLS):
+        alone = (distance[members] < _ALONE_CELLS).any(0).sum() == 2
+        extended[members] = len(members) > 2 or _cancels(fitter, chosen(members), alone)
+    # The fringe of such a crowd cancels against its core, so it must be merged with it.
+    for members in _components((distance < _FRINGE_CELLS) & extended):
+        yield members, _response_peaks(fitter, chosen(members))
 
 
-def _cancels(fitter: Fitter, pair: Point, peak: Point) -> bool:
-    """Two opposed targets are real enough, unless they are far stronger than their echo or add up to a single peak."""
+def _components(linked: np.ndarray) -> list[list[int]]:
+    count, labels = connected_components(linked, directed=False)
+    return [np.flatnonzero(labels == label).tolist() for label in range(count) if (labels == label).sum() > 1]
+
+
+def _cancels(fitter: Fitter, pair: Point, alone: bool) -> bool:
+    """Two opposed targets are believed if they stand alone, show two peaks, and do not far exceed their echo."""
+    peak = _response_peaks(fitter, pair)[0]
     echo, single = (fitter.steering.echo(*(field.reshape(-1) for field in point[:3])) for point in (pair, peak))
     one_peak = abs_squared(single).sum() > _ONE_PEAK * abs_squared(echo).sum()
-    return bool(pair.amplitude.abs().max() > (_CANCELLING if one_peak else _MOST_CANCELLING) * peak.amplitude.abs())
+    return bool(
+        pair.amplitude.abs().max()
+        > (_MOST_CANCELLING if alone and not one_peak else _CANCELLING) * peak.amplitude.abs()
+    )
 
 
 def _response_peaks(fitter: Fitter, group: Point) -> list[Point]:

@@ -14,7 +14,8 @@ _ROUGH = (8, 0.3)  # most steps, and tolerance in nats, while the count still ch
 _FINE = (30, 1e-3)
 _MOST_ROUNDS = 10
 _WORTH_TRYING = 0.7  # share of its threshold that a candidate's predicted gain must reach
-_TRUST_PER_TARGET = 0.5  # nats by which a run of additions may fall short, per target found before it
+# Nats by which a run of additions may fall short, per earlier target. It doubles as they use up the precise samples.
+_TRUST_PER_TARGET = 0.5
 _CLOSE_CALL = 4.0  # nats short of its threshold, within which an addition earns a longer refit
 _SMALL_GAIN = 2.0  # nats; a change of lobes that gains more may lead to others, or free or uncover a target
 
@@ -48,11 +49,12 @@ class Solver:
         The run owes the margin against false alarms once, and each further member only what noise often reaches.
         """
         thresholds, best, shortfall = self._thresholds, fit, 0.0
+        precise_parts = self._fitter.likelihood.precise_parts
         while fit.order < self._most:
             candidates = self._search.candidates(fit)
             nearest = self._fitter.cells_apart(candidates.sine, candidates.doppler, *split(fit.parameters)[:2])
             promise, ranking = (candidates.gain / thresholds.at(nearest)).sort(descending=True)
-            trust = _TRUST_PER_TARGET * best.order
+            trust = _TRUST_PER_TARGET * best.order * (1 + min(1, 4 * best.order / max(precise_parts, 1)) ** 2)
             needed = (
                 min(_WORTH_TRYING, 1 - (trust - shortfall) / thresholds.isolated) if fit.order >= self._least else 0
             )

@@ -38,9 +38,7 @@ def coarse_targets(fitter: Fitter, image: Image, least: int, most: int) -> tuple
     least = min(least, len(rows))
     count = least + int(torch.stack(costs[least:]).nan_to_num(math.inf).argmin())
 
-    edges = torch.cat(
-        [angle.new_tensor([-math.pi / 2]), (angle[1:] + angle[:-1]) / 2, angle.new_tensor([math.pi / 2])]
-    ).sin()
+    edges = grid.angle_edges.to(angle).sin()
     bounds = torch.stack([edges[rows], edges[rows + 1], doppler - step, doppler + step], -1)
     return fits[count], bounds[:count].view(-1, 2, 2)
 
@@ -72,7 +70,7 @@ def _echo(fitter: Fitter, targets: Tensor) -> Tensor:
 
 
 def _refine_one(fitter: Fitter, others: Tensor, start: Tensor, unit: Tensor, bounds: Tensor) -> tuple[Tensor, float]:
-    """L-BFGS over (sine, Doppler, real, imaginary, ln eta), each in its `unit`. A sine wave keeps the place in bounds."""
+    """L-BFGS over (sine, Doppler, real, imaginary, ln eta), each in its `unit`; sin() bounds the place."""
     likelihood = fitter.likelihood
     middle, half = bounds.mean(-1), bounds.diff()[:, 0] / 2
     phase = ((start[:2] - middle) / half).clamp(-1 + 1e-6, 1 - 1e-6).asin()
