@@ -1,0 +1,36 @@
+import mpmath
+import numpy as np
+import pytest
+import torch
+from scipy.stats import norm
+
+from tests.helpers import SCENE, record
+from torchmix.model.likelihood import Likelihood
+from torchmix.model.probit import cost_and_mills
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-11), (torch.float32, 5e-5)])
+@pytest.mark.parametrize("x", [-1e4, -300, -70, -60, -10, -9, -1, 0, 0.5, 5, 9, 30, 1e4])
+def test_probit_values_and_gradients_match_arbitrary_precision(x, dtype, tolerance):
+    with mpmath.workdps(250):
+        mills = mpmath.npdf(x) / mpmath.ncdf(x)
+        expected = [float(value) for value in (-mpmath.log(mpmath.ncdf(x)), mills, -mills, -mills * (x + mills))]
+    margin = torch.tensor(float(x), dtype=dtype, requires_grad=True)
+    values = cost_and_mills(margin)
+    slopes = [torch.autograd.grad(value, margin, retain_graph=True)[0] for value in values]
+    assert [v.item() for v in (*values, *slopes)] == pytest.approx(expected, rel=tolerance, abs=torch.finfo(dtype).tiny)
+
+
+def test_negative_log_likelihood_is_the_papers():
+    capture = record(precise=(1, 2), noise_std=0.7)
+    likelihood, precise = Likelihood(capture), capture.high_precision.numpy()
+    echo, samples, sigma = SCENE.echo(capture.radar).numpy(), capture.samples.numpy(), 0.9 / np.sqrt(2)
+    gap = echo - capture.thresholds.numpy()
+    expected = -sum(
+        norm.logpdf(part(samples - echo)[precise], scale=sigma).sum()
+        + norm.logcdf((part(samples) * part(gap))[~precise] / sigma).sum()
+        for part in (np.real, np.imag)
+    )
+    scale = likelihood.scale
+    actual = likelihood.negative_log(torch.from_numpy(echo)[likelihood.order] / scale, scale / 0.9)
+    assert actual + 32 * (np.log(np.pi) + 2 * scale.log()) == pytest.approx(expected, rel=1e-12)

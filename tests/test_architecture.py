@@ -1,0 +1,25 @@
+import ast
+
+from tests.helpers import ROOT
+
+LAYERS = [
+    ("errors",),
+    ("parallel",),
+    ("model",),
+    ("bounds", "imaging"),
+    ("targets", "design"),
+    ("io",),
+    ("plots", "studies"),
+    ("cli",),
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+
+
+def test_imports_point_one_way():
+    edges = set()
+    for path in (ROOT / "torchmix").rglob("*.py"):
+        importer = path.relative_to(ROOT / "torchmix").parts[0].removesuffix(".py")
+        modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        edges |= {(importer, module.split(".")[1]) for module in modules if module.startswith("torchmix.")}
+    assert ("cli", "io") in edges
+    assert not [(a, b) for a, b in edges if a in HEIGHT and a != b and HEIGHT[a] <= HEIGHT[b]]
