@@ -1,0 +1,66 @@
+"""What the two shortcuts cost: float32 as the dynamic range grows, and the approximate mLIKES for large arrays."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from common import parse, print_table, scenario, targets_in_image, thirty_targets, two_targets, uniform_radar
+
+import torchmix as tm
+from torchmix.bounds.ambiguity import alias_offsets
+from torchmix.design.prior import ScatteredTargets, ScenePrior
+from torchmix.studies.scoring import score, summarize
+
+
+def difference(image: tm.Image, reference: tm.Image) -> float:
+    """The median over the batch of the largest difference, as a share of the peak."""
+    largest = (image.amplitude - reference.amplitude).abs().amax((-2, -1))
+    return float((largest / reference.amplitude.abs().amax((-2, -1))).median())
+
+
+def float32_rows(ranges_db: list[int], trials: int, outer: int) -> Iterator[list]:
+    for range_db in ranges_db:
+        capture = scenario(two_targets(10 ** (range_db / 20)), (0, 1)).trials(trials)
+        offsets, single = alias_offsets(capture.radar, capture.high_precision), capture.to(torch.float32)
+        row: list = [range_db]
+        for version in (capture, single):
+            summary = summarize(
+                [score(n, capture[n], result, offsets, 2) for n, result in enumerate(tm.estimate(version))]
+            )
+            row += [summary["found"], summary["rmse_over_crb"], summary["error_over_std"]]
+        images = [tm.mlikes(version[:2], tm.Grid.paper(), outer, tol=0) for version in (single, capture)]
+        yield [*row, difference(*images), " ".join(sorted(set(images[0].status)))]
+
+
+def approximation_row(name: str, capture: tm.Capture, grid: tm.Grid | None, outer: int) -> list:
+    images = [tm.mlikes(capture, grid, outer, tol=0, exact=exact) for exact in (False, True)]
+    found = [np.mean([targets_in_image(part, capture.truth[n]) for n, part in enumerate(image)]) for image in images]
+    return [name, difference(*images), *found]
+
+
+def main() -> None:
+    options = parse(__doc__)
+    ranges_db, trials, outer = ([20], 2, 1) if options.quick else ([0, 20, 30, 40, 50, 60, 80], 60, 50)
+    columns = [
+        f"{precision} {key}" for precision in ("float64", "float32") for key in ("found", "RMSE / CRB", "error / std")
+    ]
+    print_table(["range (dB)", *columns, "image difference", "float32 mLIKES"], float32_rows(ranges_db, trials, outer))
+
+    street = ScenePrior(0.003, scattered=ScatteredTargets(30, 40))
+    cases = {
+        "4 x 16 samples": (
+            scenario(ScenePrior(0.1, scattered=ScatteredTargets(2)), (0,), uniform_radar(2, 4, 16)).trials(1),
+            None,
+        )
+    }
+    if not options.quick:
+        cases = {
+            "10 x 64 samples, the paper's 30": (scenario(thirty_targets()).trials(4), tm.Grid.paper()),
+            "12 x 128 samples, 30 off the grid": (scenario(street, (0,), uniform_radar(6, 12, 128)).trials(2), None),
+        }
+    rows = (approximation_row(name, capture, grid, outer) for name, (capture, grid) in cases.items())
+    print_table(["problem", "image difference", "found, approximate", "found, exact"], rows)
+
+
+if __name__ == "__main__":
+    main()

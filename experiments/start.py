@@ -1,0 +1,59 @@
+"""Starts for mLIKES, and mLIKES as the start of the gridless estimator, on the paper's 30-target scene."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from common import parse, print_table, scenario, targets_in_image, thirty_targets
+
+import torchmix as tm
+from torchmix.imaging.classical import solve_one
+from torchmix.imaging.steps import Start
+from torchmix.model.likelihood import Likelihood
+from torchmix.parallel import run_jobs
+from torchmix.studies.scoring import pair_up
+from torchmix.targets.fit import Fitter
+from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator
+from torchmix.targets.ml import Solver
+from torchmix.targets.relax import coarse_targets
+from torchmix.targets.report import report
+
+CHANGES = ({"noise": 0.001}, {"noise": 0.1}, {"noise": 1.0}, {"power": 1e-5}, {"power": 1.0}, {"contrast": 0.0})
+
+
+def imaged(start: Start, outer: int, capture: tm.Capture) -> int:
+    return targets_in_image(solve_one(capture, tm.Grid.paper(), outer=outer, start=start), capture.truth)
+
+
+@torch.no_grad()
+def estimated(seeds: int, outer: int, capture: tm.Capture) -> int:
+    """With that many of the image's highest peaks as the first targets."""
+    settings, fitter = make_estimator(capture, "ml", DEFAULT_FALSE_ALARM_RATE), Fitter(Likelihood(capture))
+    start = None
+    if seeds:
+        start = coarse_targets(fitter, solve_one(capture, settings.grid, outer=outer), seeds, seeds)[0].parameters
+    fit, rivals = Solver(fitter, settings.thresholds, 0, settings.most, settings.offsets).solve(start)
+    pairs = pair_up(capture, report(fitter, fit, rivals, tm.Status.CONVERGED).targets, settings.offsets)
+    return sum(pairing.direct for pairing in pairs.values())
+
+
+def main() -> None:
+    options = parse(__doc__)
+    scenes, outer = (1, 1) if options.quick else (16, 50)
+    starts = [Start(), *(Start(**change) for change in CHANGES[: 1 if options.quick else None])]
+
+    def counts(work: partial) -> list[float]:
+        found = [count for _, count in run_jobs(work, scenario(thirty_targets()).trial, range(scenes))]
+        return [np.mean(found), min(found), max(found)]
+
+    print_table(
+        [*Start._fields, "mean found", "least", "most"], ([*s, *counts(partial(imaged, s, outer))] for s in starts)
+    )
+    print_table(
+        ["mLIKES peaks as seeds", "mean found", "least", "most"],
+        ([n, *counts(partial(estimated, n, outer))] for n in (0, 20)),
+    )
+
+
+if __name__ == "__main__":
+    main()
