@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from common import parse, print_table, scenario, targets_in_image, thirty_targets, two_targets, uniform_radar
+from common import parse, print_table, scenario, targets_in_image, thirty_targets, uniform_radar
 
 import torchmix as tm
 from torchmix.bounds.ambiguity import alias_offsets
-from torchmix.design.prior import ScatteredTargets, ScenePrior
+from torchmix.design.prior import ListedTarget, ScatteredTargets, ScenePrior
 from torchmix.studies.scoring import score, summarize
 
 
@@ -19,17 +19,23 @@ def difference(image: tm.Image, reference: tm.Image) -> float:
 
 
 def float32_rows(ranges_db: list[int], trials: int, outer: int) -> Iterator[list]:
+    """Two targets on the paper's grid and two precise receivers. Each cell is float64 / float32."""
+    grid, cells = tm.Grid.paper(), ((80, 181), (82, 185))
     for range_db in ranges_db:
-        capture = scenario(two_targets(10 ** (range_db / 20)), (0, 1)).trials(trials)
-        offsets, single = alias_offsets(capture.radar, capture.high_precision), capture.to(torch.float32)
-        row: list = [range_db]
-        for version in (capture, single):
+        weak = 10 ** (-range_db / 20)
+        targets = (
+            ListedTarget(float(grid.angle[a]), float(grid.doppler[d]), size)
+            for (a, d), size in zip(cells, (1, weak), strict=True)
+        )
+        capture = scenario(ScenePrior(weak / 10**0.5, tuple(targets)), (0, 1)).trials(trials)
+        offsets, figures = alias_offsets(capture.radar, capture.high_precision), []
+        for version in (capture, capture.to(torch.float32)):
             summary = summarize(
                 [score(n, capture[n], result, offsets, 2) for n, result in enumerate(tm.estimate(version))]
             )
-            row += [summary["found"], summary["rmse_over_crb"], summary["error_over_std"]]
-        images = [tm.mlikes(version[:2], tm.Grid.paper(), outer, tol=0) for version in (single, capture)]
-        yield [*row, difference(*images), " ".join(sorted(set(images[0].status)))]
+            imaged = float(tm.mlikes(version[0], grid, outer).amplitude[cells[1]].abs()) / weak
+            figures.append([summary["found"], summary["rmse_over_crb"], summary["error_over_std"], imaged])
+        yield [range_db, *(f"{double:.2f} / {single:.2f}" for double, single in zip(*figures, strict=True))]
 
 
 def approximation_row(name: str, capture: tm.Capture, grid: tm.Grid | None, outer: int) -> list:
@@ -40,11 +46,9 @@ def approximation_row(name: str, capture: tm.Capture, grid: tm.Grid | None, oute
 
 def main() -> None:
     options = parse(__doc__)
-    ranges_db, trials, outer = ([20], 2, 1) if options.quick else ([0, 20, 30, 40, 50, 60, 80], 60, 50)
-    columns = [
-        f"{precision} {key}" for precision in ("float64", "float32") for key in ("found", "RMSE / CRB", "error / std")
-    ]
-    print_table(["range (dB)", *columns, "image difference", "float32 mLIKES"], float32_rows(ranges_db, trials, outer))
+    ranges_db, trials, outer = ([20], 2, 1) if options.quick else ([0, 20, 30, 40, 50, 60, 70, 80], 60, 50)
+    columns = ["range (dB)", "found", "RMSE / CRB", "error / std", "weak amplitude in the image, over truth"]
+    print_table(columns, float32_rows(ranges_db, trials, outer))
 
     street = ScenePrior(0.003, scattered=ScatteredTargets(30, 40))
     cases = {

@@ -64,7 +64,7 @@ def mlikes(capture, grid, start, scale, outer, inner, nesterov):
             )
             p = abs(alpha) / np.sqrt(w)
             if precise.any():
-                sigma = max(np.sqrt(np.linalg.norm(a0 @ alpha - y0)) / w0**0.25, 1e-6)
+                sigma = max(np.sqrt(np.linalg.norm(a0 @ alpha - y0)) / w0**0.25, np.sqrt(20 * len(a) * 2.0**-52))
             if not precise.all():
                 r = a1 @ alpha - h
                 roots = np.roots([2 * np.vdot(r, r).real, -np.sqrt(2) * np.vdot(r, ahead).real, 0, 0, -2 * w1])

@@ -70,7 +70,7 @@ def print_result(result: Result) -> None:
 
 def target_notes(target: Target) -> str:
     places = [
-        f"{math.degrees(angle):.1f}" + (f" at {doppler:.2f}" if abs(doppler - target.doppler) > 0.1 else "")
+        f"{math.degrees(angle):.1f}" + (f" at {doppler:.2f}" if abs(doppler - target.doppler) > 0.01 else "")
         for angle, doppler in target.aliases
     ]
     return "extended" if target.extended else f"or angle {', '.join(places)}" if places else ""

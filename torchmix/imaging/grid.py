@@ -45,7 +45,7 @@ class Grid:
 
     @classmethod
     def for_radar(
-        cls, radar: Radar, per_angle_cell: int = 2, per_doppler_cell: int = 4, least_angles: int = 64
+        cls, radar: Radar, per_angle_cell: int = 2, per_doppler_cell: int = 4, least_angles: int = 32
     ) -> "Grid":
         """The default: even in sin(angle), with the given points per resolution cell."""
         angles = 2 * math.ceil(per_angle_cell / radar.resolution[0] - 1e-9)

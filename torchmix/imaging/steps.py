@@ -40,6 +40,8 @@ class Steps:
         self.likelihood, self.dictionary = likelihood, dictionary
         rows = torch.arange(len(likelihood.order), device=likelihood.scale.device)
         self._is_precise = rows < likelihood.precise_rows
+        # The noise of the precise rows tends to zero. Below this share of the RMS, rounding would swamp the weights.
+        self.noise_floor = math.sqrt(20 * len(rows) * dictionary.pulses * torch.finfo(likelihood.scale.dtype).eps)
         # Keeps square roots differentiable at zero, and dead atoms out of the slow denormal range.
         self._tiny = torch.finfo(likelihood.scale.dtype).tiny ** 0.5
 
@@ -108,7 +110,7 @@ class Steps:
         one_bit_weight: Tensor,
     ) -> tuple[State, Tensor, Tensor]:
         """The next state, its `sum(w p)`, and the surrogate at it."""
-        likelihood, floor = self.likelihood, self.likelihood.noise_floor
+        likelihood, floor = self.likelihood, self.noise_floor
         lift = torch.nn.functional.pad(surrogate / state.eta[..., None], (likelihood.precise_parts, 0))
         solution = covariance.solve(likelihood.reference + from_real_parts(lift / math.sqrt(2), self.dictionary.pulses))
         correlation = self.dictionary.adjoint(solution)

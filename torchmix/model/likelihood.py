@@ -45,8 +45,6 @@ class Likelihood:
         self.scale = torch.where(rms > 0, rms, 1)
         self.has_scale = (rms > 0) | bool(self.precise_rows)  # signs against zero thresholds have none
         self.reference = torch.cat([precise, thresholds], -2) / self.scale[..., None, None]
-        # The least noise, relative to the RMS, that rounding lets the solvers tell from none.
-        self.noise_floor = 1e-6 if samples.dtype == torch.complex128 else 1e-3
 
     def gap(self, echo: Tensor, eta: Tensor) -> Tensor:
         """(..., real part), from an echo (..., rx, pulse) and eta (...)."""

@@ -68,7 +68,9 @@ class Fitter:
         self.first_eta = torch.ones_like(scale) if noise_std is None else scale / noise_std
         transmit_power = float(abs_squared(self.steering.code).sum(0).mean())
         self._ridge = transmit_power * (1 if has_scale else 1e-3 * float(self.first_eta) ** 2)
-        self._floor = likelihood.reference.numel() * likelihood.noise_floor**2
+        # The least noise, as a share of the RMS, that rounding of the phases lets the fit tell from none.
+        self.noise_floor = 1e-6 if scale.dtype == torch.float64 else 1e-4
+        self._floor = max(likelihood.precise_parts / 2, 8) * self.noise_floor**2
         self.cell = likelihood.radar.resolution
         self.cells_apart = partial(cells_apart, self.cell)
 

@@ -79,7 +79,7 @@ def _refine_one(fitter: Fitter, others: Tensor, start: Tensor, unit: Tensor, bou
 
     def moved() -> tuple[Tensor, Tensor]:
         values = torch.cat([middle + half * (phase + phase_unit * shift[:2]).sin(), start[2:] + unit[2:] * shift[2:]])
-        eta = values[4].clamp_max(-math.log(likelihood.noise_floor)).exp()
+        eta = values[4].clamp_max(-math.log(fitter.noise_floor)).exp()
         return values, likelihood.negative_log(others + _echo(fitter, values[None, :4]), eta)
 
     def closure() -> Tensor:
