@@ -59,7 +59,7 @@ def test_quantize_then_estimate_as_a_table(cli):
 @pytest.mark.parametrize("method", ["mlikes", "matched-filter"])
 def test_image_writes_arrays_and_pictures(cli, method):
     cli("simulate scene.yaml --out c.npz --trials 3")
-    assert cli(f"image c.npz --bins 1: --out image --method {method} --grid 64x64 --outer 8 --workers 1").code == 0
+    assert cli(f"image c.npz --bins 1: --out image --method {method} --grid 64x64 --workers 1").code == 0
     stored = np.load("image/image.npz")
     row, column = np.unravel_index(abs(stored["amplitude"][0]).argmax(), (64, 64))
     assert (stored["angle_deg"][row], stored["doppler_rad"][column]) == (
@@ -102,6 +102,8 @@ def test_study_writes_its_summary(cli):
         ("image c.npz --out out --grid 999999x999999", "would need"),
         ("quantize c.npz --high-precision 0 --out c.npz", "is an input"),
         ("quantize c.npz --high-precision 4 --out d.npz", "from 0 to 3"),
+        ("image c.npz --out out --method matched-filter --outer 3", "no effect"),
+        ("quantize c.npz --high-precision 0 --seed 99999999999999999999 --out d.npz", "a seed must"),
         ("simulate scene.yaml --out c.txt", "must end in"),
         ("simulate scene.yaml --out d.npz --trials 100000000", "would need"),
     ],

@@ -78,6 +78,8 @@ def test_a_batch_is_its_elements_and_a_bad_one_spoils_no_other():
     samples[0, 1, 0, 3] = math.nan
     image = tm.mlikes(rebuilt(capture, samples), GRID, 3, 3, workers=1)
     assert image.status.tolist() == [["max_iterations", "invalid_input", "max_iterations"]]
+    for other in (tm.matched_filter, tm.UnrolledMLIKES(capture.radar, GRID, 1, 1)):
+        assert (other(rebuilt(capture, samples)).status == "invalid_input").tolist() == [[False, True, False]]
     assert relative_error(image[0, 2].amplitude, tm.mlikes(capture[0, 2], GRID, 3, 3).amplitude) < 1e-10
 
 

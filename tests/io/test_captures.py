@@ -6,6 +6,7 @@ import torch
 
 import torchmix as tm
 from tests.helpers import SCENE, mask, places, record, small_radar
+from torchmix.io.fields import RADAR_KEYS
 
 FRAME = record(
     small_radar(True, carrier_hz=77e9, pulse_interval_s=1e-4), (1,), noise_std=torch.tensor([0.1, 0.2, 0.3, 0.4, 0.5])
@@ -149,9 +150,20 @@ def test_the_phase_of_a_one_bit_receivers_gain_is_calibrated_out(tmp_path):
         FRAME[:1],
         FRAME[0],
         record(precise=range(4)),
+        record(small_radar(pulses=1), noise_std=torch.ones(3)),
+        record(precise=range(4), scene=tm.Scene(0, 0, 0.5), noise_std=0.0),
         record(scene=tm.Scene([], [], []), per="receiver"),
     ],
-    ids=["frame", "as many bins as receivers", "one bin", "unbatched", "precise", "no targets"],
+    ids=[
+        "frame",
+        "as many bins as receivers",
+        "one bin",
+        "unbatched",
+        "precise",
+        "one pulse",
+        "only 0 and 1",
+        "no targets",
+    ],
 )
 def test_a_saved_capture_comes_back_whole(tmp_path, capture, name, version):
     tm.save_capture(tmp_path / name, capture, mat_version=version)
@@ -181,6 +193,8 @@ def test_a_saved_capture_comes_back_whole(tmp_path, capture, name, version):
         ({"samples": None, "cube": SAMPLES}, r"cube \(5, 4, 16\).*--variable"),
         ({"Samples": SAMPLES}, "several"),
         ({"rx_positions": CLEAN["rx_positions"] * WAVELENGTH}, "metres"),
+        ({"carrier_hz": 77}, "in hertz"),
+        ({"samples": SAMPLES / 2, "high_precision": None}, "high_precision is missing"),
         ({"code": None}, "code is missing"),
         ({"code": np.array("tdm")}, "numeric"),
         ({"range_m": np.arange(3)}, "range_m has shape"),
@@ -195,3 +209,65 @@ def test_what_is_wrong_or_ambiguous_is_named(tmp_path, changes, message):
 def test_a_misspelt_optional_variable_is_pointed_out(tmp_path):
     with pytest.warns(UserWarning, match="'rx_gain' is ignored.*'rx_gains'"):
         tm.load_capture(saved(tmp_path, {"rx_gain": np.ones(4)}))
+
+
+def test_a_known_variable_in_another_struct_is_pointed_out(tmp_path):
+    with pytest.warns(UserWarning, match=r"'params\.steering_sign' is ignored"):
+        tm.load_capture(saved(tmp_path, {"params": {"steering_sign": 1}}, "v5.mat"))
+
+
+@pytest.mark.parametrize("habit", ["opposite sign", "gains"])
+@pytest.mark.parametrize("repeated", [False, True])
+def test_a_radar_file_applies_each_correction_once(tmp_path, habit, repeated):
+    fields = CLEAN | HABITS[habit]
+    np.savez(tmp_path / "radar.npz", **{key: value for key, value in fields.items() if key in RADAR_KEYS})
+    path = saved(tmp_path, fields if repeated else fields | dict.fromkeys(RADAR_KEYS))
+    assert_same(tm.load_capture(path, radar=tmp_path / "radar.npz"))
+
+
+def test_a_config_may_give_the_mask_alone_and_a_contradiction_is_pointed_out(tmp_path):
+    (tmp_path / "adc.yaml").write_text("adc: {precise_receivers: [1]}")
+    assert_same(tm.load_capture(saved(tmp_path, {"high_precision": None}), radar=tmp_path / "adc.yaml"))
+    (tmp_path / "radar.yaml").write_text("radar: {carrier_hz: 24e9}")
+    with pytest.warns(UserWarning, match="carrier_hz replaces"):
+        assert tm.load_capture(saved(tmp_path, {}), radar=tmp_path / "radar.yaml").radar.carrier_hz == 24e9
+
+
+def test_matlab_cubes_with_as_many_bins_as_pulses_or_with_one_bin(tmp_path):
+    changes = {"samples": np.tile(SAMPLES[0].T[..., None], 16), "thresholds": 0, "range_m": None}
+    with pytest.raises(tm.InputError, match="ambiguous"):
+        tm.load_capture(saved(tmp_path, changes, "v5.mat"))
+    path = saved(tmp_path, {"samples": SAMPLES[0], "thresholds": THRESHOLDS[0], "range_m": 7}, "v5.mat")
+    assert_same(tm.load_capture(path, axes="rx,pulse,range"), FRAME[:1])
+
+
+@pytest.mark.parametrize("frames", [2, 5])
+def test_ranges_lie_along_the_range_axis(tmp_path, frames):
+    path = saved(tmp_path, {"samples": np.stack([SAMPLES] * frames, 1), "thresholds": THRESHOLDS[:, None]})
+    assert tm.load_capture(path, axes="range,frame,rx,pulse").range_m.tolist() == [[r] * frames for r in range(5)]
+    if frames == 5:
+        with pytest.raises(tm.InputError, match="name it range"):
+            tm.load_capture(path)
+
+
+def test_one_corrupt_bit_spoils_one_bin(tmp_path):
+    samples = HABITS["bits"]["samples"].copy()
+    samples[3, 0, 0] = 7
+    assert [bool(element.fault()) for element in tm.load_capture(saved(tmp_path, {"samples": samples})).elements()] == [
+        0,
+        0,
+        0,
+        1,
+        0,
+    ]
+
+
+def test_two_real_thresholds_for_two_receivers_are_not_taken_for_i_and_q(tmp_path):
+    changes = {
+        "samples": SAMPLES[:, :2],
+        "rx_positions": [0, 0.5],
+        "high_precision": [False, True],
+        "thresholds": [[0.1, 0.6]],
+    }
+    with pytest.raises(tm.InputError, match="may be I and Q"):
+        tm.load_capture(saved(tmp_path, changes, "v5.mat"))

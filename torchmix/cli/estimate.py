@@ -13,6 +13,7 @@ from torchmix.cli.options import (
     placed,
     read_capture,
     read_grid,
+    refuse_unused,
 )
 from torchmix.io.atomic import check_outputs
 from torchmix.io.results import estimate_record, save_estimate
@@ -41,6 +42,8 @@ def run(options: Namespace) -> int:
             *selection.pictures(out, "targets").values(),
         ]
         check_outputs(outputs, [options.file, options.radar])
+    if options.method != "ml":
+        refuse_unused(options, ["false_alarm_rate"], f"--method {options.method}")
     passed = ("false_alarm_rate", "count", "noise_std", "max_targets", "max_memory_gb", "workers", "cluster")
     settings = {name: getattr(options, name) for name in passed}
     found = estimate(
@@ -70,7 +73,7 @@ def _draw(out: Path, selection: Selection, found: Estimate) -> None:
 
     for key, path in selection.pictures(out, "targets").items():
         figure, (axes,) = new_figure()
-        result, capture = found[key], selection.capture.element(key)
+        result, capture = found.results[key], selection.capture.element(key)
         title = f"Targets by {found.method}: {element_name(result.index, result.range_m)}"
         draw_target_map(axes, result.targets, capture.radar, title, result.relative_amplitude)
         mark(axes, result.targets, capture.truth)

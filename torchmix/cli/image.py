@@ -6,7 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from torchmix.cli.console import element_name, note, print_table, warn, warn_of_statuses
-from torchmix.cli.options import Selection, add_capture_options, add_compute_options, placed, read_capture, read_grid
+from torchmix.cli.options import (
+    Selection,
+    add_capture_options,
+    add_compute_options,
+    placed,
+    read_capture,
+    read_grid,
+    refuse_unused,
+)
 from torchmix.imaging.classical import mlikes
 from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES, Image
 from torchmix.imaging.matched import matched_filter
@@ -41,6 +49,7 @@ def run(options: Namespace) -> int:
         passed = ("outer", "inner", "tol", "nesterov", "max_memory_gb", "workers", "cluster")
         image = mlikes(capture, grid, progress=True, **{name: getattr(options, name) for name in passed})
     else:
+        refuse_unused(options, ["outer", "inner", "tol", "nesterov", "cluster"], "the matched filter")
         image = matched_filter(capture, grid, max_memory_gb=options.max_memory_gb)
     save_image(arrays, image, capture.radar, capture.range_m, selection.bins)
     _show(out, selection, image, _TITLES[options.method])

@@ -25,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, parser=command)
     options, extra = parser.parse_known_args(arguments)
     if extra and options.run is not design.run:
         parser.error(f"unrecognized arguments: {' '.join(extra)}")

@@ -44,6 +44,11 @@ class Selection(NamedTuple):
         return {key: out / f"{name}.png" for key, name in enumerate(names)} if len(names) <= MAX_PICTURES else {}
 
 
+def refuse_unused(options: Namespace, names: list[str], mode: str) -> None:
+    if given := [name for name in names if getattr(options, name) != options.parser.get_default(name)]:
+        raise InputError(f"the option for {', '.join(given)} has no effect with {mode}; leave it out")
+
+
 def add_capture_options(parser: ArgumentParser) -> None:
     parser.add_argument("file", type=Path, help="a capture: .npz, .mat or .npy")
     group = parser.add_argument_group("reading the file")

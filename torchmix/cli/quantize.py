@@ -4,8 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from torchmix.cli.console import note
-from torchmix.cli.options import add_capture_options, add_capture_output, read_capture
-from torchmix.errors import require_count
+from torchmix.cli.options import add_capture_options, add_capture_output, read_capture, refuse_unused
 from torchmix.io.arrays import require_array_suffix
 from torchmix.io.atomic import check_outputs
 from torchmix.io.captures import load_design, save_capture
@@ -34,10 +33,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     require_array_suffix(options.out)
-    require_count("--seed", options.seed, 0)
     check_outputs([options.out], [options.file, options.radar, options.design])
     capture = read_capture(options).capture
     if options.design:
+        refuse_unused(options, ["thresholds", "per", "levels", "seed"], "--design")
         radar, adc = load_design(options.design)
         require_same_radar(capture.radar, radar, "the capture and the design")
     else:

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchmix.imaging.grid import Grid
+from torchmix.model.capture import Capture
 from torchmix.model.status import Status
+from torchmix.model.tensors import violated
 
 RELATIVE_AMPLITUDES = "one-bit data with zero thresholds has no absolute scale, so amplitudes are relative"
 APPROXIMATE = "the problem is too large to solve exactly, so mLIKES approximated its early iterations"
@@ -55,8 +57,11 @@ def status_array(statuses: list[Status], batch_shape: tuple[int, ...]) -> Status
     return np.array(statuses, dtype=object).reshape(batch_shape)[()]
 
 
-def status_where_finite(amplitude: Tensor, status: Status) -> Status | np.ndarray:
-    """`status` for each finite image (..., angle, doppler), and NON_FINITE for the others."""
-    finite = amplitude.isfinite().flatten(-2).all(-1)
-    flags = [True] * finite.numel() if finite.is_meta else finite.flatten().tolist()
-    return status_array([status if flag else Status.NON_FINITE for flag in flags], tuple(finite.shape))
+def statuses_of(capture: Capture, amplitude: Tensor, usual: Status) -> Status | np.ndarray:
+    """For images that were computed as one batch: `usual`, unless an element's input or result is unsound."""
+    parts = zip(capture.elements(), amplitude.detach().reshape(-1, *amplitude.shape[-2:]), strict=True)
+    statuses = [
+        Status.INVALID_INPUT if element.fault() else Status.NON_FINITE if violated(image.isfinite()) else usual
+        for element, image in parts
+    ]
+    return status_array(statuses, capture.batch_shape)

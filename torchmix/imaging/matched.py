@@ -7,7 +7,7 @@ import torch
 from torchmix.errors import MAX_MEMORY_GB, require_memory
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.grid import Grid
-from torchmix.imaging.image import Image, status_where_finite
+from torchmix.imaging.image import Image, statuses_of
 from torchmix.model.capture import Capture
 from torchmix.model.likelihood import Likelihood
 from torchmix.model.status import Status
@@ -31,5 +31,5 @@ def matched_filter(capture: Capture, grid: Grid | None = None, *, max_memory_gb:
     energy = (gain.clamp_min(1e-12 * gain.mean()) * gain.mean()).sqrt() * math.prod(capture.samples.shape[-2:])
     amplitude = dictionary.adjoint(likelihood.expected_samples()) * (likelihood.scale[..., None, None] / energy)
     noise = likelihood.scale.new_full((*capture.batch_shape, 2), torch.nan)
-    status = status_where_finite(amplitude, Status.CONVERGED)
+    status = statuses_of(capture, amplitude, Status.CONVERGED)
     return Image(amplitude, grid, noise, noise[..., :0], status, ~likelihood.has_scale)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchmix.errors import require_count, require_memory
 from torchmix.imaging.covariance import Weights
 from torchmix.imaging.grid import Grid
-from torchmix.imaging.image import Image, status_where_finite
+from torchmix.imaging.image import Image, statuses_of
 from torchmix.imaging.problem import Problem, memory_needed
 from torchmix.imaging.steps import Start, State
 from torchmix.model.capture import Capture
@@ -93,4 +93,4 @@ class UnrolledMLIKES(nn.Module):
             state, level = layer(problem, state)
             objective.append(level)
         objective.append(state.fit.detach() + problem.dense(state.power, problem.steps.row_variance(state)).log_det())
-        return problem.image(state, objective, status_where_finite(state.amplitude, Status.MAX_ITERATIONS))
+        return problem.image(state, objective, statuses_of(capture, state.amplitude, Status.MAX_ITERATIONS))

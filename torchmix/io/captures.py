@@ -1,5 +1,8 @@
 """Capture and design files."""
 
+import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +11,8 @@ import torch
 from torchmix.errors import InputError, naming
 from torchmix.io.arrays import Arrays, read_arrays, write_arrays
 from torchmix.io.atomic import PathLike
-from torchmix.io.configs import receiver_fields
-from torchmix.io.fields import TRUTH_KEYS, find_fields, radar_fields, radar_from
+from torchmix.io.configs import described_adc, described_radar
+from torchmix.io.fields import RADAR_KEYS, TRUTH_KEYS, find_fields, radar_fields, radar_from
 from torchmix.io.layout import Layout, plain_mask, read_mask, signs_from_bits
 from torchmix.io.limits import FORMAT_VERSION, MAX_FILE_GB
 from torchmix.model.capture import Capture
@@ -41,16 +44,17 @@ def load_capture(
     if position_unit not in ("wavelength", "m"):
         raise InputError(f"position_unit must be wavelength or m, not {position_unit!r}")
     contents = read_arrays(path, max_file_gb)
-    given = {} if radar is None else _radar_file(radar)
+    described, adc_for = ({}, None) if radar is None else _radar_file(radar)
     with naming(path):
-        fields = find_fields(contents.arrays, variable)
-        for key in ("tx_positions", "rx_positions"):
-            if key in given or f"{key}_m" in given:
-                fields = {name: value for name, value in fields.items() if not name.startswith(key)}
-        fields |= given | ({} if steering_sign is None else {"steering_sign": np.array(steering_sign)})
+        fields = _overridden(find_fields(contents.arrays, variable), described)
+        if steering_sign is not None:
+            fields["steering_sign"] = np.array(steering_sign)
         if position_unit == "m":
             fields = {f"{key}_m" if key.endswith("_positions") else key: value for key, value in fields.items()}
-        return _capture_from(fields, axes, contents.from_matlab, "thresholds" in given)
+        antennas, gains = radar_from(fields)
+    adc = {} if adc_for is None else adc_for(antennas)
+    with naming(path):
+        return _capture_from(_overridden(fields, adc), antennas, gains, axes, contents.from_matlab, "thresholds" in adc)
 
 
 def save_capture(path: PathLike, capture: Capture, *, mat_version: str = "7") -> None:
@@ -68,19 +72,13 @@ def load_design(path: PathLike) -> tuple[Radar, MixedQuantizer]:
     contents = read_arrays(path)
     with naming(path):
         fields = find_fields(contents.arrays, "code")
-        radar, _ = radar_from(fields)
-        if "high_precision" not in fields:
-            raise InputError("a design needs high_precision")
-        stored = fields["high_precision"]
-        if stored.dtype != bool and stored.ravel().tolist() == [0, 1]:
-            raise InputError("high_precision [0, 1] may be a mask or two indices; store it as booleans")
-        mask = plain_mask(stored, radar.receivers)
-        if "thresholds" not in fields and not mask.all():
-            raise InputError("a design with one-bit receivers needs thresholds")
-        layout = Layout((radar.receivers, radar.pulses), 0, 1, None)
-        return radar, MixedQuantizer(
-            mask, layout.thresholds(fields.get("thresholds", np.zeros(())), contents.from_matlab)
-        )
+        radar, gains = radar_from(fields)
+        if (gains != 1).any():
+            raise InputError("rx_gains calibrates a recording and has no place in a design; rx_phases has")
+        adc = _stored_adc(fields, contents.from_matlab, radar)
+        if "high_precision" not in adc or ("thresholds" not in adc and not adc["high_precision"].all()):
+            raise InputError("a design needs high_precision, and thresholds if any receiver is one-bit")
+        return radar, MixedQuantizer(adc["high_precision"], adc.get("thresholds"))
 
 
 def save_design(path: PathLike, radar: Radar, adc: MixedQuantizer) -> None:
@@ -93,30 +91,60 @@ def _save(path: PathLike, radar: Radar, tensors: dict[str, torch.Tensor | None],
     write_arrays(path, radar_fields(radar) | arrays | {"format_version": np.array(FORMAT_VERSION)}, mat_version)
 
 
-def _radar_file(path: PathLike) -> Arrays:
+def _radar_file(path: PathLike) -> tuple[Arrays, Callable[[Radar], Arrays]]:
+    """Its fields for the radar as they stand, and its fields for the ADCs, which depend on the radar's size."""
     if Path(path).suffix.lower() not in (".npz", ".mat"):
-        return receiver_fields(path)
-    radar, adc = load_design(path)
-    return radar_fields(radar) | {"high_precision": adc.high_precision.numpy(), "thresholds": adc.thresholds.numpy()}
+        return described_radar(path), partial(described_adc, path)
+    contents = read_arrays(path)
+    with naming(path):
+        fields = find_fields(contents.arrays, "code")
+    described = {key: value for key, value in fields.items() if key in RADAR_KEYS}
+    return described, naming(path)(partial(_stored_adc, fields, contents.from_matlab))
 
 
-def _capture_from(fields: Arrays, axes: str | None, from_matlab: bool, standard_thresholds: bool) -> Capture:
-    radar, gains = radar_from(fields)
+def _stored_adc(fields: Arrays, from_matlab: bool, radar: Radar) -> Arrays:
+    adc = {}
+    if (stored := fields.get("high_precision")) is not None:
+        if stored.dtype != bool and stored.ravel().tolist() == [0, 1]:
+            raise InputError("high_precision [0, 1] may be a mask or two indices; store it as booleans")
+        adc["high_precision"] = plain_mask(stored, radar.receivers)
+    if "thresholds" in fields:
+        adc["thresholds"] = Layout((radar.receivers, radar.pulses)).thresholds(fields["thresholds"], from_matlab)
+    return adc
+
+
+def _overridden(fields: Arrays, given: Arrays) -> Arrays:
+    kept = dict(fields)
+    for key, value in given.items():
+        stem = key.removesuffix("_m")  # positions in metres and in wavelengths replace each other
+        for own in [kept.pop(name) for name in (stem, f"{stem}_m") if name in kept]:
+            if own.size != value.size or not any(np.allclose(x.ravel(), value.ravel()) for x in (own, own.T)):
+                warnings.warn(f"the radar file's {key} replaces a different one in the capture", stacklevel=3)
+    return kept | given
+
+
+def _capture_from(
+    fields: Arrays, radar: Radar, gains: np.ndarray, axes: str | None, from_matlab: bool, standard_thresholds: bool
+) -> Capture:
     stored, size = fields["samples"], (radar.receivers, radar.pulses)
     by_matlab = from_matlab and "format_version" not in fields
+    if axes is not None and from_matlab:  # it drops trailing axes of one
+        stored = stored.reshape(stored.shape + (1,) * (len(axes.replace(",", " ").split()) - stored.ndim))
     layout = Layout.of(stored, size, axes, trust_order=not by_matlab)
     samples = layout.samples(stored)
     if samples.shape[-2:] != size or not samples.size:
         raise InputError(
             f"samples have shape {samples.shape} as (..., rx, pulse), but the radar has {size}, and none may be 0"
         )
+    if "high_precision" not in fields and np.any(fields.get("thresholds", 0)):
+        raise InputError("the file has thresholds, but high_precision is missing; add the mask of precise receivers")
     mask = read_mask(fields.get("high_precision"), samples)
     if stored.dtype.kind == "u" and mask.any():
         raise InputError("samples are unsigned integers; subtract the ADC's offset and store them as signed numbers")
     signs_from_bits(samples, mask)
     thresholds = fields.get("thresholds")
     if thresholds is not None:
-        thresholds = (Layout(size, 0, 1, None) if standard_thresholds else layout).thresholds(thresholds, from_matlab)
+        thresholds = (Layout(size) if standard_thresholds else layout).thresholds(thresholds, from_matlab)
     if (gains != 1).any():
         # A sign cannot be turned by a phase, so a one-bit receiver's phase stays in the model.
         samples[..., mask, :] /= gains[mask, None]
@@ -125,6 +153,8 @@ def _capture_from(fields: Arrays, axes: str | None, from_matlab: bool, standard_
 
     batch = samples.shape[:-2]
     extras = {key: _per_element(key, fields[key], batch) for key in ("range_m", *TRUTH_KEYS) if key in fields}
+    if "range_m" in extras and extras["range_m"].ndim == 1 < len(batch):
+        extras["range_m"] = layout.along_range(extras["range_m"])
     truth = Scene(*(extras[key] for key in TRUTH_KEYS[:3])) if set(TRUTH_KEYS[:3]) <= set(extras) else None
     return Capture(
         radar,

@@ -88,18 +88,20 @@ def load_config(path: PathLike, design: tuple[Radar, MixedQuantizer] | None = No
         )
 
 
-def receiver_fields(path: PathLike) -> Arrays:
-    """What a config says of the radar and the ADCs, as the fields of a capture file."""
+def described_radar(path: PathLike) -> Arrays:
+    """What a config says of the radar, as the fields of a capture file."""
     with naming(path):
         top = _read(path)
-        fields = _radar_fields(top)
-        if "adc" in top:
-            radar = radar_from(fields)[0]
-            adc = _adc(top, radar.receivers, radar.pulses)
-            fields["high_precision"] = adc.high_precision.numpy()
-            if adc.thresholds is not None:
-                fields["thresholds"] = adc.thresholds.numpy()
-        return fields
+        return _radar_fields(top) if "radar" in top else {}
+
+
+def described_adc(path: PathLike, radar: Radar) -> Arrays:
+    """Likewise for the ADCs. Random levels are left out: a recording's thresholds cannot be drawn again."""
+    with naming(path):
+        top = _read(path)
+        adc = _adc(top, radar.receivers, radar.pulses)
+    fields = {"high_precision": adc.high_precision, "thresholds": adc.thresholds} if "adc" in top else {}
+    return {key: values.numpy() for key, values in fields.items() if values is not None}
 
 
 def _read(path: PathLike) -> Section:
@@ -160,7 +162,7 @@ def _adc(top: Section, receivers: int, pulses: int) -> AdcLayout:
         or not str(section.entries.get("thresholds", "levels")).isalpha()
     ):
         thresholds = torch.from_numpy(
-            Layout((receivers, pulses), 0, 1, None).thresholds(section.get("thresholds", array), False).copy()
+            Layout((receivers, pulses)).thresholds(section.get("thresholds", array), False).copy()
         )
     elif section.get("thresholds", choice("levels", "zero"), "levels") == "zero":
         thresholds = torch.zeros(1, 1, dtype=torch.complex128)

@@ -16,6 +16,7 @@ RADAR_KEYS = (
 )
 TRUTH_KEYS = ("true_angle", "true_doppler", "true_amplitude", "true_noise_std")
 KEYS = ("samples", "thresholds", "high_precision", "range_m", "format_version", *RADAR_KEYS, *TRUTH_KEYS)
+_LEAST_CARRIER_HZ = 1e6
 _LEAST_APERTURE = 0.2  # wavelengths; an array shorter than this was measured in metres
 
 
@@ -34,13 +35,15 @@ def find_fields(variables: Arrays, anchor: str) -> Arrays:
         raise InputError(f"found {'several' if holders else 'no'} {anchor!r}: the file holds {listing}{hint}")
     scope = holders[0].rpartition(".")[0]
     fields: Arrays = {}
-    strangers = []
+    strangers, elsewhere = [], {}
     for name, value in variables.items():
         place, _, key = name.rpartition(".")
         key = "samples" if name == holders[0] and wanted != "code" else key.lower()
-        if place not in ("", scope) or (key == "samples" and name != holders[0]):
+        if key == "samples" and name != holders[0]:
             continue
-        if key not in KEYS:
+        if place not in ("", scope):
+            elsewhere[key] = name
+        elif key not in KEYS:
             strangers.append(key)
         elif value.dtype.kind not in "biufc":
             raise InputError(f"{name!r} must be a plain numeric array, not text, a cell or a struct")
@@ -48,6 +51,8 @@ def find_fields(variables: Arrays, anchor: str) -> Arrays:
             raise InputError(f"{key!r} is given twice with different values, the second time as {name!r}")
         elif value.size or key == "samples" or key in TRUTH_KEYS:  # MATLAB's [] stands for "absent"
             fields[key] = value
+    for key in elsewhere.keys() & set(KEYS) - set(fields):
+        warnings.warn(f"{elsewhere[key]!r} is ignored; move it beside {holders[0]!r}", stacklevel=3)
     for stranger in strangers:
         if meant := closest(stranger, set(KEYS) - set(fields) - set(TRUTH_KEYS), cutoff=0.75):
             warnings.warn(f"the variable {stranger!r} is ignored; rename it if it is meant as {meant!r}", stacklevel=3)
@@ -76,6 +81,8 @@ def vector(fields: Arrays, key: str, length: int | None = None) -> np.ndarray:
 def radar_from(fields: Arrays) -> tuple[Radar, np.ndarray]:
     """The radar in this package's conventions, with the transmit gains in its code, and the (rx,) receive gains."""
     carrier, sign = scalar(fields, "carrier_hz"), scalar(fields, "steering_sign", -1)
+    if carrier is not None and 0 < carrier < _LEAST_CARRIER_HZ:
+        raise InputError(f"carrier_hz is {carrier:g}; it is in hertz, as in 77e9")
     if sign not in (-1, 1):
         raise InputError(f"steering_sign must be -1, as in the paper, or +1, not {sign}")
     tx, rx = (_positions(fields, f"{side}_positions", carrier) * (1 if sign == -1 else -1) for side in ("tx", "rx"))

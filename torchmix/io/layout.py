@@ -17,9 +17,10 @@ class Layout:
     """How a file stores its samples."""
 
     shape: tuple[int, ...]  # without the I/Q axis
-    rx: int
-    pulse: int
-    iq: int | None  # counted among the stored axes
+    rx: int = 0
+    pulse: int = 1
+    iq: int | None = None  # counted among the stored axes
+    range_axis: int | None = None  # counted among the batch axes, if it was named
 
     @classmethod
     def of(cls, samples: np.ndarray, size: tuple[int, int], axes: str | None, trust_order: bool) -> "Layout":
@@ -40,7 +41,7 @@ class Layout:
         shape = samples.shape[:iq]
         fits = [pair for pair in permutations(range(len(shape)), 2) if (shape[pair[0]], shape[pair[1]]) == size]
         standard = (len(shape) - 2, len(shape) - 1)
-        if standard in fits and (trust_order or len(shape) == 2 or (0, 1) not in fits):
+        if standard in fits and (trust_order or len(shape) == 2 or not {(0, 1), (1, 0)} & set(fits)):
             fits = [standard]
         if not fits:
             raise InputError(
@@ -65,11 +66,13 @@ class Layout:
         if iq is not None and samples.shape[iq] != 2:
             raise InputError(f"the iq axis has length {samples.shape[iq]}, not 2")
         kept = [axis for axis in range(samples.ndim) if axis != iq]
+        batch = [name for name in names if name in _BATCH_NAMES]
         return cls(
             tuple(samples.shape[axis] for axis in kept),
             kept.index(names.index("rx")),
             kept.index(names.index("pulse")),
             iq,
+            next((axis for axis, name in enumerate(batch) if name in ("range", "bin")), None),
         )
 
     def samples(self, stored: np.ndarray) -> np.ndarray:
@@ -83,8 +86,12 @@ class Layout:
         if not np.iscomplexobj(stored) and stored.ndim:
             if self.iq is not None and stored.ndim == rank + 1:
                 iq = self.iq
-            elif stored.shape[-1] == 2:
-                iq = -1 if self.iq is not None or not broadcasts_to(stored.shape, self.shape) else None
+            elif stored.shape[-1] == 2 and not (stored.ndim == rank and broadcasts_to(stored.shape, self.shape)):
+                if stored.size == 2 and 2 in self.shape and stored.ndim <= max(rank, 2):
+                    raise InputError(
+                        "two real thresholds may be I and Q, or lie along an axis of two; make them complex"
+                    )
+                iq = -1
         values = _complex(stored, iq).astype(complex)
         while values.ndim > rank and 1 in values.shape:
             values = values.squeeze(values.shape.index(1))
@@ -93,9 +100,8 @@ class Layout:
         is_standard = (self.rx, self.pulse) == (rank - 2, rank - 1)
         if broadcasts_to(leading.shape, self.shape) and (not missing or (is_standard and not from_matlab)):
             return self._standard(leading)
-        if (
-            broadcasts_to(trailing.shape, self.shape) and from_matlab and not is_standard
-        ):  # it drops trailing axes of one
+        # MATLAB drops trailing axes of one.
+        if broadcasts_to(trailing.shape, self.shape) and from_matlab and not is_standard:
             return self._standard(trailing)
 
         readings = [self._standard(x) for x in (leading, trailing) if x.ndim == rank] + [leading]
@@ -112,13 +118,23 @@ class Layout:
             )
         return distinct.popitem()[1]
 
+    def along_range(self, range_m: np.ndarray) -> np.ndarray:
+        """A vector of ranges, shaped to broadcast over several batch axes."""
+        batch = self._standard(np.broadcast_to(0, self.shape)).shape[:-2]
+        axes = [axis for axis, length in enumerate(batch) if length == len(range_m) and self.range_axis in (None, axis)]
+        if len(axes) != 1:
+            raise InputError(
+                f"{len(range_m)} ranges fit no single one of the batch axes {batch}; name it range in --axes"
+            )
+        return range_m.reshape([-1 if axis == axes[0] else 1 for axis in range(len(batch))])
+
     def _standard(self, values: np.ndarray) -> np.ndarray:
         return np.moveaxis(values, (self.rx, self.pulse), (-2, -1))
 
 
 def read_mask(stored: np.ndarray | None, samples: np.ndarray) -> np.ndarray:
     """The (rx,) precise receivers. The samples must agree, so that a list of indices can never pass for a mask."""
-    parts = np.moveaxis(samples, -2, 0).reshape(samples.shape[-2], -1).view(float)
+    parts = np.ascontiguousarray(np.moveaxis(samples, -2, 0)).reshape(samples.shape[-2], -1).view(float)
     is_binary = np.array(
         [np.isin(row[np.isfinite(row)], (-1, 0, 1)).all() and np.nanmax(abs(row), initial=0) > 0 for row in parts]
     )
@@ -128,6 +144,8 @@ def read_mask(stored: np.ndarray | None, samples: np.ndarray) -> np.ndarray:
             raise InputError(f"high_precision is missing, but some receivers hold only signs; {implied}")
         return ~is_binary
     mask = plain_mask(stored, len(is_binary), f"; {implied}")
+    if stored.dtype == bool:  # cannot be indices, and a noise-free simulation may well hold only 0 and 1
+        is_binary &= (abs(parts) == 1).all(1)
     if (mask & is_binary).any():
         raise InputError(
             f"high_precision marks receivers {np.flatnonzero(mask & is_binary).tolist()} (counted from 0) as precise, "
@@ -149,7 +167,8 @@ def signs_from_bits(samples: np.ndarray, mask: np.ndarray) -> None:
     """Turn one-bit rows that are stored as 0 and 1 into -1 and 1, in place."""
     rows = samples[..., ~mask, :]
     parts = np.stack([rows.real, rows.imag])
-    if np.array_equal(np.unique(parts[np.isfinite(parts)]), (0, 1)) and rows.imag.any():
+    # Decided by the bulk of the values, so that one corrupt bin stays one corrupt bin.
+    if min((parts == 0).sum(), (rows.imag == 1).sum()) > 100 * (parts == -1).sum():
         samples[..., ~mask, :] = 2 * rows - (1 + 1j)
 
 

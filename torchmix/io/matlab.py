@@ -42,9 +42,12 @@ def read_v5(file: IO[bytes], allowance: Allowance) -> dict[str, np.ndarray]:
             checked.write(body)
     checked.seek(0)
     try:
-        variables = scipy.io.loadmat(checked)
+        variables, listing = scipy.io.loadmat(checked), scipy.io.whosmat(checked)
     except scipy.io.matlab.MatReadError as error:
         raise ValueError(error) from error
+    for name, _, kind in listing:
+        if kind == "logical" and isinstance(variables[name], np.ndarray):
+            variables[name] = variables[name].astype(bool)
     return _flatten({name: value for name, value in variables.items() if not name.startswith("__")})
 
 
@@ -93,7 +96,7 @@ def _check_matrix(body: memoryview, order: str, allowance: Allowance) -> bool:
 
 
 def _flatten(variables: dict[str, Any], prefix: str = "") -> dict[str, np.ndarray]:
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for name, value in variables.items():
         value = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
         if value.dtype.names and value.size == 1:

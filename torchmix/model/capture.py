@@ -57,12 +57,12 @@ class Capture:
         if not broadcasts_to(levels.shape, shape):
             raise InputError(f"thresholds of shape {tuple(levels.shape)} do not broadcast to samples of shape {shape}")
         self.thresholds = levels.to(self.samples)[(None,) * (len(shape) - levels.ndim)]
-        self.range_m = None if range_m is None else self._per_element("range_m", as_real("range_m", range_m))
-        self.noise_std = None if noise_std is None else self._per_element("noise_std", as_real("noise_std", noise_std))
+        self.range_m = None if range_m is None else self.per_element("range_m", as_real("range_m", range_m))
+        self.noise_std = None if noise_std is None else self.per_element("noise_std", as_real("noise_std", noise_std))
         self.truth = truth
         if truth is not None:
             fields = (truth.angle, truth.doppler, truth.amplitude)
-            self.truth = Scene(*(self._per_element("the true scene", field, field.shape[-1:]) for field in fields))
+            self.truth = Scene(*(self.per_element("the true scene", field, field.shape[-1:]) for field in fields))
         self.require_usable()
 
     @property
@@ -120,7 +120,8 @@ class Capture:
     def __repr__(self) -> str:
         return f"Capture({self.radar}, {int(self.high_precision.sum())} precise, batch {self.batch_shape})"
 
-    def _per_element(self, name: str, values: Tensor, tail: tuple[int, ...] = ()) -> Tensor:
+    def per_element(self, name: str, values: Tensor, tail: tuple[int, ...] = ()) -> Tensor:
+        """`values` spread over the batch axes."""
         if not broadcasts_to(values.shape, (*self.batch_shape, *tail)):
             raise InputError(f"{name} has shape {tuple(values.shape)}, but the batch axes are {self.batch_shape}")
         return values.expand((*self.batch_shape, *tail))

@@ -87,4 +87,8 @@ def from_real_parts(parts: Tensor, pulses: int) -> Tensor:
 
 def generator_from(seed: int | torch.Generator | None) -> torch.Generator | None:
     """Random numbers are drawn on the CPU, so that a seed means the same on every device."""
-    return seed if seed is None or isinstance(seed, torch.Generator) else torch.Generator("cpu").manual_seed(int(seed))
+    if seed is None or isinstance(seed, torch.Generator):
+        return seed
+    if not 0 <= seed < 2**63:
+        raise InputError(f"a seed must lie between 0 and 2**63, not {seed}")
+    return torch.Generator("cpu").manual_seed(int(seed))

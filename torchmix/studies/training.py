@@ -50,7 +50,8 @@ def train_design(
             "ignore", ".*(does not have many workers|LeafSpec|ended before the epoch ended|dirpath has changed)"
         )
         trainer.fit(module, training, validation, ckpt_path=resume, weights_only=True)
-    trainer.callbacks = []  # their state holds absolute paths, which do not belong in a file to pass on
+    # Callbacks' state holds absolute paths, which do not belong in a file to pass on.
+    trainer.callbacks = []  # type: ignore[attr-defined]
     trainer.save_checkpoint(out / "design.ckpt", weights_only=False)  # with the optimizer, so that training can go on
     return module, trainer
 

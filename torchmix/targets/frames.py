@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from torchmix.imaging.classical import check_size
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES
 from torchmix.model.capture import Capture, standalone
+from torchmix.model.tensors import ArrayLike, as_real, violated
 from torchmix.parallel import run_jobs
 from torchmix.targets.methods import Estimator
 from torchmix.targets.order import Thresholds
-from torchmix.targets.result import Estimate
+from torchmix.targets.result import Estimate, Result
 from torchmix.targets.search import search_grid
 
 METHODS = ("ml", "mlikes-relax")
@@ -28,7 +30,7 @@ def estimate(
     *,
     false_alarm_rate: float = DEFAULT_FALSE_ALARM_RATE,
     count: int | None = None,
-    noise_std: float | None = None,
+    noise_std: ArrayLike = None,
     max_targets: int = MAX_TARGETS,
     grid: Grid | None = None,
     max_memory_gb: float = MAX_MEMORY_GB,
@@ -42,16 +44,19 @@ def estimate(
         method: "ml", gridless maximum likelihood, or "mlikes-relax", the paper's two steps.
         false_alarm_rate: for "ml", the chance of a report from noise alone in one batch element.
         count: the number of targets, if it is known.
-        noise_std: the RMS of the complex noise, if it is known.
+        noise_std: (...) the RMS of the complex noise, if it is known.
         max_targets: the most targets fitted in one batch element.
         grid: the mLIKES grid of "mlikes-relax".
         max_memory_gb: refuse a problem whose work for one batch element would need more.
         workers, cluster: local processes, or a Dask scheduler's address. The result does not depend on them.
     """
-    estimator = make_estimator(capture, method, false_alarm_rate, count, noise_std, max_targets, grid, max_memory_gb)
+    estimator = make_estimator(capture, method, false_alarm_rate, count, max_targets, grid, max_memory_gb)
+    levels = None if noise_std is None else capture.per_element("noise_std", as_real("noise_std", noise_std)).flatten()
+    if levels is not None and violated(levels > 0):
+        raise InputError("noise_std must be positive")
     jobs = run_jobs(
-        estimator,
-        lambda key: standalone(capture.element(key)),
+        partial(_call, estimator),
+        lambda key: (standalone(capture.element(key)), None if levels is None else float(levels[key])),
         range(math.prod(capture.batch_shape)),
         workers=workers if capture.samples.is_cpu else 1,
         cluster=cluster,
@@ -70,12 +75,15 @@ def estimate(
     return Estimate(results, capture.batch_shape, method, tuple(filter(None, warnings)))
 
 
+def _call(estimator: Estimator, job: tuple[Capture, float | None]) -> Result:
+    return estimator(*job)
+
+
 def make_estimator(
     capture: Capture,
     method: str,
     false_alarm_rate: float,
     count: int | None = None,
-    noise_std: float | None = None,
     max_targets: int = MAX_TARGETS,
     grid: Grid | None = None,
     max_memory_gb: float = MAX_MEMORY_GB,
@@ -86,8 +94,6 @@ def make_estimator(
         raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     if not 0 < false_alarm_rate < 1:
         raise InputError(f"false_alarm_rate must lie between 0 and 1, not {false_alarm_rate}")
-    if noise_std is not None and not 0 < noise_std < math.inf:
-        raise InputError(f"noise_std must be positive and finite, not {noise_std}")
     if grid is not None and method == "ml":
         raise InputError('method "ml" uses no grid; a grid is for "mlikes-relax"')
     require_count("max_targets", max_targets)
@@ -106,4 +112,4 @@ def make_estimator(
     grid = grid or Grid.for_radar(radar)
     exact = method == "ml" or check_size(capture, grid, None, max_memory_gb)
     thresholds, offsets = Thresholds.for_rate(radar, false_alarm_rate), alias_offsets(radar, capture.high_precision)
-    return Estimator(method, thresholds, offsets, count or 0, most, noise_std and float(noise_std), grid, exact)
+    return Estimator(method, thresholds, offsets, count or 0, most, grid, exact)

@@ -30,34 +30,33 @@ class Estimator:
     offsets: Tensor
     least: int
     most: int
-    noise_std: float | None
     grid: Grid
     exact: bool
 
-    def __call__(self, capture: Capture) -> Result:
+    def __call__(self, capture: Capture, noise_std: float | None = None) -> Result:
         """Never raises, so that one bad element cannot cost a frame."""
         if fault := capture.fault():
             return Result(Status.INVALID_INPUT, message=fault)
         try:
-            result = self._maximum_likelihood(capture) if self.method == "ml" else self._mlikes_relax(capture)
+            result = (self._maximum_likelihood if self.method == "ml" else self._mlikes_relax)(capture, noise_std)
         except (RuntimeError, ArithmeticError, ValueError, MemoryError) as error:
             return Result(Status.FAILED, message=f"{type(error).__name__}: {error}")
         return replace(result, message="" if result.status == Status.CONVERGED else result.status.advice)
 
     @torch.inference_mode()
-    def _maximum_likelihood(self, capture: Capture) -> Result:
-        fitter = Fitter(Likelihood(capture), self.noise_std)
+    def _maximum_likelihood(self, capture: Capture, noise_std: float | None) -> Result:
+        fitter = Fitter(Likelihood(capture), noise_std)
         offsets = self.offsets.to(fitter.first_eta)
         fit, others = Solver(fitter, self.thresholds, self.least, self.most, offsets).solve()
         return report(fitter, fit, others, self._status(fit.order, bool(fit.remaining < _CONVERGED_NATS)))
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _mlikes_relax(self, capture: Capture) -> Result:
+    def _mlikes_relax(self, capture: Capture, noise_std: float | None) -> Result:
         image = solve_one(capture, self.grid, exact=self.exact)
         if image.status == Status.NON_FINITE:
             return Result(Status.NON_FINITE)
-        fitter = Fitter(Likelihood(capture), self.noise_std)
+        fitter = Fitter(Likelihood(capture), noise_std)
         parameters, converged = refine_cyclically(fitter, *coarse_targets(fitter, image, self.least, self.most))
         fit = fitter.refit(parameters, 20, 1e-3, fixed=len(parameters) - 1)
         others = rivals(fitter, fitter.refit(fit.parameters, 8, 0.05), self.offsets.to(parameters))
@@ -66,4 +65,4 @@ class Estimator:
     def _status(self, count: int, converged: bool) -> Status:
         if self.least < count == self.most:
             return Status.MAX_TARGETS
-        return Status.CONVERGED if converged else Status.MAX_ITERATIONS
+        return Status.CONVERGED if converged and count >= self.least else Status.MAX_ITERATIONS

@@ -11,7 +11,9 @@ def find_peaks(height: Tensor, most: int) -> tuple[Tensor, Tensor]:
     row_maximum = torch.maximum(torch.maximum(padded[:, :-2], padded[:, 2:]), padded[:, 1:-1])
     # Strict towards one side only, so that two equal neighbours give one peak.
     before, after = torch.maximum(row_maximum[:-2], padded[1:-1, :-2]), torch.maximum(row_maximum[2:], padded[1:-1, 2:])
-    cells = ((height > before) & (height >= after)).flatten().nonzero()[:, 0]
+    is_peak = ((height > before) & (height >= after)).flatten()
+    is_peak[height.argmax()] = height.max() > 0  # a level ring around the Doppler axis has no first cell
+    cells = is_peak.nonzero()[:, 0]
     cells = cells[height.flatten()[cells].topk(min(most, len(cells))).indices]
     return cells // dopplers, cells % dopplers
 

@@ -83,9 +83,10 @@ class Estimate:
         return self._only().noise_std
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Result:
-        return self.results[
-            np.arange(len(self.results)).reshape(self.batch_shape)[index] if isinstance(index, tuple) else index
-        ]
+        position = np.arange(len(self.results)).reshape(self.batch_shape or 1)[index]
+        if position.size != 1:
+            raise IndexError(f"give one index for each of the batch axes {self.batch_shape}, or use .results")
+        return self.results[position.item()]
 
     def __iter__(self) -> Iterator[Result]:
         return iter(self.results)
