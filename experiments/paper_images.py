@@ -27,7 +27,7 @@ def targets_in_result(capture: tm.Capture, result: tm.Result) -> int:
 
 def main() -> None:
     options = parse(__doc__)
-    scenes, grid = 1 if options.quick else 20, tm.Grid.paper()
+    scenes, grid = 1 if options.quick else 10, tm.Grid.paper()
     sparse = partial(tm.mlikes, grid=grid, outer=2 if options.quick else 50)
     precise, one_bit, mixed = (scenario(thirty_targets(), range(count)).trials(scenes) for count in (10, 0, 1))
     imaging = {

@@ -59,8 +59,8 @@ def main() -> None:
     }
     if not options.quick:
         cases = {
-            "10 x 64 samples, the paper's 30": (scenario(thirty_targets()).trials(4), tm.Grid.paper()),
-            "12 x 128 samples, 30 off the grid": (scenario(street, (0,), uniform_radar(6, 12, 128)).trials(2), None),
+            "10 x 64 samples, the paper's 30": (scenario(thirty_targets()).trials(3), tm.Grid.paper()),
+            "12 x 128 samples, 30 off the grid": (scenario(street, (0,), uniform_radar(6, 12, 128)).trials(1), None),
         }
     rows = (approximation_row(name, capture, grid, outer) for name, (capture, grid) in cases.items())
     print_table(["problem", "image difference", "found, approximate", "found, exact"], rows)

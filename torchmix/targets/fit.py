@@ -152,8 +152,8 @@ class Fitter:
         return fit._replace(remaining=remaining)
 
     def gain(self, smaller: Fit, larger: Fit) -> Tensor:
-        """The log-likelihood ratio of two fits, with the noise of both corrected for the smaller count."""
-        correction = 0 if self.noise_is_fixed else 4 * (larger.order - smaller.order) * larger.parameters[..., -1]
+        """The log-likelihood ratio of two fits, with the noise of both corrected for the larger count."""
+        correction = 0 if self.noise_is_fixed else 4 * (larger.order - smaller.order) * smaller.parameters[..., -1]
         return smaller.cost + correction - larger.cost
 
     def _moved(self, parameters: Tensor, direction: Tensor) -> Tensor:

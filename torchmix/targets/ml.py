@@ -46,7 +46,8 @@ class Solver:
         """Add targets while that pays.
 
         Among many targets the unmodelled ones pass for noise, so a run of additions is taken on trust and judged whole.
-        The run owes the margin against false alarms once, and each further member only what noise often reaches.
+        The run owes the margin against false alarms once, and each further member only what noise seldom reaches.
+        Its last member must pass on its own, as the last of a set of real targets does by uncovering the noise.
         """
         thresholds, best, shortfall = self._thresholds, fit, 0.0
         precise_parts = self._fitter.likelihood.precise_parts
@@ -66,9 +67,10 @@ class Solver:
                 following = self._fitter.refit(following.parameters, 2 * _ROUGH[0], 0.02)
             # A target in the wrong lobe would attract others to make up for it.
             following = self._settle(following, thorough=False)[0]
-            shortfall -= float(self._surplus(fit, following)) + (0 if fit is best else thresholds.margin)
+            surplus = float(self._surplus(fit, following))
+            shortfall -= surplus + (0 if fit is best else thresholds.margin)
             fit = following
-            if shortfall < 0 or fit.order <= self._least:
+            if (shortfall < 0 < surplus) or fit.order <= self._least:
                 best, shortfall = fit, 0.0
             if not shortfall <= trust:
                 break

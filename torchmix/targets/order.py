@@ -19,13 +19,13 @@ class Thresholds(NamedTuple):
 
     isolated: float
     close: float
-    margin: float  # by which `isolated` exceeds what noise reaches in every second capture
+    margin: float  # by which `isolated` exceeds what noise reaches in one capture of seven
 
     @classmethod
     def for_rate(cls, radar: Radar, false_alarm_rate: float) -> "Thresholds":
         isolated = _field_maximum(radar, false_alarm_rate)
         close = min(isolated, math.log(_SPLIT_TESTS / false_alarm_rate))
-        return cls(isolated, close, max(isolated - _field_maximum(radar, 0.5), 0.0))
+        return cls(isolated, close, max(isolated - _field_maximum(radar, 0.15), 0.0))
 
     def at(self, cells_apart: Tensor) -> Tensor:
         """For new targets (...), given their distances (..., known) from the known ones."""
