@@ -39,7 +39,6 @@ class MixedQuantizer(nn.Module):
         if placement.ndim != 1 or violated((placement >= 0) & (placement <= 1)):
             raise InputError(f"high_precision is not a mask; {MASK_ADVICE}")
         self.register_buffer("placement", placement)
-        self._placement_is_mask = not violated(placement == placement.round())
         levels = require_finite("thresholds", as_tensor("thresholds", 0.0 if thresholds is None else thresholds))
         # Kept as two real tensors, because Module.to(dtype) and Module.double() mistreat complex ones.
         parts = (levels.real, levels.imag) if levels.is_complex() else (levels, torch.zeros_like(levels))
@@ -52,7 +51,7 @@ class MixedQuantizer(nn.Module):
     @property
     def high_precision(self) -> Tensor:
         """(rx,) boolean."""
-        if not self._placement_is_mask:
+        if violated(self.placement == self.placement.round()):
             raise InputError("high_precision holds fractional weights, which only the bounds accept; round them first")
         return self.placement > 0.5
 

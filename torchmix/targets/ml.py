@@ -56,9 +56,7 @@ class Solver:
             nearest = self._fitter.cells_apart(candidates.sine, candidates.doppler, *split(fit.parameters)[:2])
             promise, ranking = (candidates.gain / thresholds.at(nearest)).sort(descending=True)
             trust = _TRUST_PER_TARGET * best.order * (1 + min(1, 4 * best.order / max(precise_parts, 1)) ** 2)
-            needed = (
-                min(_WORTH_TRYING, 1 - (trust - shortfall) / thresholds.isolated) if fit.order >= self._least else 0
-            )
+            needed = min(_WORTH_TRYING, 1 - (trust - shortfall) / thresholds.isolated) * (fit.order >= self._least)
             if not len(ranking) or promise[0] <= max(needed, 0):
                 break
             chosen = ranking[: 1 if promise[0] > 1 else 1 + fit.order // 8]
