@@ -36,12 +36,10 @@ def main() -> None:
     figure, panels = new_figure(2, 3, size=(4.3, 3.4))
     rows = []
     for (method, trials), colour, shares in zip(counts.items(), ("tab:blue", "tab:red"), panels[4:], strict=True):
-        folders = [options.out / "paper_rmse" / f"{method}-{ratio}" for ratio in ratios]
-        studies = (
-            tm.monte_carlo(scenario(two_targets(r)), trials, method, out=f, progress=True)
-            for r, f in zip(ratios, folders, strict=True)
-        )
-        points = [measure(study) for study in studies]
+        grid, points = None if method == "ml" else tm.Grid.paper(), []
+        for ratio in ratios:
+            case, folder = scenario(two_targets(ratio)), options.out / "paper_rmse" / f"{method}-{ratio}"
+            points.append(measure(tm.monte_carlo(case, trials, method, grid=grid, out=folder, progress=True)))
         curve = {key: np.array([point[key] for point in points]) for key in points[0]}
         for column, (axes, label) in enumerate(zip(panels, LABELS, strict=False)):
             if method == "ml":
@@ -58,6 +56,7 @@ def main() -> None:
         for ratio, point in zip(ratios, points, strict=True):
             over_crb = point["right lobe"] / point["crb"]
             rows.append([method, ratio, *over_crb[:2], point["wrong lobe"], point["missed"], point["covered"]])
+    panels[1].set_ylim(1e-4, 2e-3)
     panels[0].legend(fontsize="small")
     save_figure(options.out / "paper_rmse.png", figure)
     print_table(["method", "ratio", "angle RMSE / CRB", "Doppler RMSE / CRB", "wrong lobe", "missed", "covered"], rows)

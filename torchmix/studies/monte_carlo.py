@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from torchmix.design.scenario import Scenario
 from torchmix.errors import InputError, require_count
+from torchmix.imaging.grid import Grid
 from torchmix.io.atomic import PathLike
 from torchmix.parallel import run_jobs
 from torchmix.studies.journal import Journal
@@ -28,6 +30,7 @@ def monte_carlo(
     method: str = "ml",
     *,
     false_alarm_rate: float = DEFAULT_FALSE_ALARM_RATE,
+    grid: Grid | None = None,
     out: PathLike | None = None,
     workers: int | None = None,
     cluster: str | None = None,
@@ -36,14 +39,18 @@ def monte_carlo(
     """Simulate, estimate and score the first `trials` trials of a scenario.
 
     Args:
+        method, false_alarm_rate, grid: as for `estimate`.
         out: a folder that keeps each finished trial. Calling again with it resumes or extends the study.
         workers, cluster: local processes, or a Dask scheduler's address. The result does not depend on them.
     """
     require_count("trials", trials)
     if not scenario.prior.noise_std > 0:
         raise InputError("a study needs noise, but noise_std is 0")
-    estimator = make_estimator(scenario.trial(0), method, false_alarm_rate)
-    journal = None if out is None else Journal(out, scenario, {"method": method, "false_alarm_rate": false_alarm_rate})
+    estimator = make_estimator(scenario.trial(0), method, false_alarm_rate, grid=grid)
+    settings: dict[str, Any] = {"method": method, "false_alarm_rate": false_alarm_rate}
+    if grid is not None:
+        settings["grid"] = [grid.shape[1], *grid.angle.round(decimals=9).tolist()]
+    journal = None if out is None else Journal(out, scenario, settings)
     done = {number: trial for number in range(trials) if journal and (trial := journal.read(number))}
     pending = [number for number in range(trials) if number not in done]
     work, label = partial(_trial, scenario, estimator), "trials" if progress else None
