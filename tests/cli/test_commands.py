@@ -104,6 +104,8 @@ def test_study_writes_its_summary(cli):
         ("quantize c.npz --high-precision 4 --out d.npz", "from 0 to 3"),
         ("image c.npz --out out --method matched-filter --outer 3", "no effect"),
         ("quantize c.npz --high-precision 0 --seed 99999999999999999999 --out d.npz", "a seed must"),
+        ("estimate c.npz --method mlikes-relax --false-alarm-rate 0.1", "no effect"),
+        ("study scene.yaml --method mlikes-relax --false-alarm-rate 0.1", "no effect"),
         ("simulate scene.yaml --out c.txt", "must end in"),
         ("simulate scene.yaml --out d.npz --trials 100000000", "would need"),
     ],

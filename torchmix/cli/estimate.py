@@ -13,7 +13,7 @@ from torchmix.cli.options import (
     placed,
     read_capture,
     read_grid,
-    refuse_unused,
+    read_method,
 )
 from torchmix.io.atomic import check_outputs
 from torchmix.io.results import estimate_record, save_estimate
@@ -42,12 +42,10 @@ def run(options: Namespace) -> int:
             *selection.pictures(out, "targets").values(),
         ]
         check_outputs(outputs, [options.file, options.radar])
-    if options.method != "ml":
-        refuse_unused(options, ["false_alarm_rate"], f"--method {options.method}")
     passed = ("false_alarm_rate", "count", "noise_std", "max_targets", "max_memory_gb", "workers", "cluster")
     settings = {name: getattr(options, name) for name in passed}
     found = estimate(
-        placed(selection.capture, options), options.method, grid=read_grid(options), progress=True, **settings
+        placed(selection.capture, options), read_method(options), grid=read_grid(options), progress=True, **settings
     )
     results = (replace(result, index=index) for result, index in zip(found, selection.indices(), strict=True))
     found = replace(found, results=tuple(results))

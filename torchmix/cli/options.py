@@ -138,6 +138,12 @@ def add_method_options(parser: ArgumentParser) -> None:
     parser.add_argument("--false-alarm-rate", type=float, default=DEFAULT_FALSE_ALARM_RATE, help=help_text)
 
 
+def read_method(options: Namespace) -> str:
+    if options.method != "ml":
+        refuse_unused(options, ["false_alarm_rate"], f"--method {options.method}")
+    return options.method
+
+
 def add_config_options(parser: ArgumentParser) -> None:
     parser.add_argument("config", type=Path, help="a YAML file with the radar, the ADCs and the scene")
     parser.add_argument("--design", type=Path, help="a design file, in place of the config's ADCs")
