@@ -22,6 +22,7 @@ _KEPT = {
     "lower": lambda margin: torch.full_like(margin, 2 / math.pi),
     "upper": lambda margin: 2 / math.pi * torch.exp(-margin.square()),
 }
+BOUND_KINDS = tuple(_KEPT)
 
 
 class Sensitivity:

@@ -5,6 +5,7 @@ from argparse import ArgumentParser, Namespace
 import torch
 
 from torchmix.bounds.cramer_rao import crb
+from torchmix.bounds.fisher import BOUND_KINDS
 from torchmix.cli.console import print_json, print_table, warn
 from torchmix.cli.options import add_config_options, read_config
 from torchmix.io.limits import FORMAT_VERSION
@@ -26,9 +27,7 @@ _COLUMNS = {
 def add_arguments(parser: ArgumentParser) -> None:
     add_config_options(parser)
     parser.add_argument("--known-noise", action="store_true", help="take the noise level as known")
-    parser.add_argument(
-        "--bound", choices=("exact", "lower", "upper"), default="exact", help="or the paper's bounds on the CRB"
-    )
+    parser.add_argument("--bound", choices=BOUND_KINDS, default="exact", help="or the paper's bounds on the CRB")
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
 
 

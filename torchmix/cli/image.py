@@ -15,7 +15,7 @@ from torchmix.cli.options import (
     read_grid,
     refuse_unused,
 )
-from torchmix.imaging.classical import mlikes
+from torchmix.imaging.classical import INNER, OUTER, TOLERANCE, mlikes
 from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES, Image
 from torchmix.imaging.matched import matched_filter
 from torchmix.io.atomic import check_outputs
@@ -31,9 +31,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR")
     parser.add_argument("--method", choices=_TITLES, default="mlikes")
     parser.add_argument("--format", choices=("npz", "mat"), default="npz", help="of the arrays")
-    parser.add_argument("--outer", type=int, default=50, help="the most outer iterations; default %(default)s")
-    parser.add_argument("--inner", type=int, default=10, help="inner iterations in each; default %(default)s")
-    parser.add_argument("--tol", type=float, default=1e-4, help="default %(default)s")
+    parser.add_argument("--outer", type=int, default=OUTER, help="the most outer iterations; default %(default)s")
+    parser.add_argument("--inner", type=int, default=INNER, help="inner iterations in each; default %(default)s")
+    parser.add_argument("--tol", type=float, default=TOLERANCE, help="default %(default)s")
     parser.add_argument("--no-nesterov", dest="nesterov", action="store_false")
     add_compute_options(parser)
 

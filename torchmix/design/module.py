@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmix.design.objective import CrbTrace, mean_loss
+from torchmix.design.objective import LEARNABLE, CrbTrace, mean_loss
 from torchmix.design.placement import LearnablePlacement, improve_by_swaps
 from torchmix.design.prior import Batch, from_batch
 from torchmix.design.schedule import LearnableThresholds
@@ -24,7 +24,6 @@ except ImportError as error:
         'design needs Lightning: pip install lightning (or, in a clone, pip install ".[lightning]")'
     ) from error
 
-LEARNABLE = ("thresholds", "placement", "both")
 _ANNEAL_END, _COMMIT = 0.6, 0.75  # shares of the steps
 _SWAP_BATCHES = 16
 _PLACEMENT_RATE = 0.05

@@ -11,6 +11,7 @@ from torchmix.model.quantizer import MixedQuantizer
 from torchmix.model.radar import Radar
 
 OBJECTIVES = ("weighted", "plain")
+LEARNABLE = ("thresholds", "placement", "both")  # what the trace may be minimized over
 _CHUNK_ENTRIES = 1 << 22
 
 

@@ -15,13 +15,15 @@ from torchmix.model.capture import Capture, standalone
 from torchmix.model.status import Status
 from torchmix.parallel import run_jobs
 
+OUTER, INNER, TOLERANCE = 50, 10, 1e-4  # the paper's limits and stopping rule
+
 
 def mlikes(
     capture: Capture,
     grid: Grid | None = None,
-    outer: int = 50,
-    inner: int = 10,
-    tol: float = 1e-4,
+    outer: int = OUTER,
+    inner: int = INNER,
+    tol: float = TOLERANCE,
     *,
     nesterov: bool = True,
     exact: bool | None = None,
@@ -103,15 +105,15 @@ def solve_one(
     capture: Capture,
     grid: Grid,
     *,
-    outer: int = 50,
-    inner: int = 10,
-    tol: float = 1e-4,
+    outer: int = OUTER,
+    inner: int = INNER,
+    tol: float = TOLERANCE,
     nesterov: bool = True,
     exact: bool = True,
     start: Start = Start(),  # noqa: B008
     progress: bool = False,
 ) -> Image:
-    """mLIKES on an unbatched capture. The host waits for the device once per outer iteration."""
+    """mLIKES on an unbatched capture. The host waits for the device only between outer iterations."""
     problem = Problem(capture, grid, exact)
     steps = problem.steps
     state = steps.start(start)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmix.design.objective import OBJECTIVES
+from torchmix.design.objective import LEARNABLE, OBJECTIVES
 from torchmix.design.prior import ListedTarget, ScatteredTargets, ScenePrior
 from torchmix.design.scenario import AdcLayout, Scenario
 from torchmix.errors import InputError, naming
@@ -41,7 +41,7 @@ _TARGET_KEYS = ("angle_deg", "doppler_rad", "amplitude", "power_db", "phase_deg"
 _MAX_ANTENNAS, _MAX_PULSES = 1024, 16384
 _SEED, _POSITIVE, _DECIBELS = whole(0, 2**53), between(1e-300, 1e300), between(-300, 300)
 _DESIGN_KEYS = {
-    "learn": choice("thresholds", "placement", "both"),
+    "learn": choice(*LEARNABLE),
     "per": choice(*SCHEDULES),
     "limit": _POSITIVE,
     "levels": whole(2, 2**16),

@@ -67,9 +67,8 @@ def _trainer(out: Path, options: dict[str, Any]) -> Trainer:
     if options.get("enable_checkpointing", True):
         callbacks.append(ModelCheckpoint(every_n_train_steps=_CHECKPOINT_STEPS, save_last=True, save_on_exception=True))
     defaults: dict[str, Any] = {
-        "accelerator": "cuda"
-        if torch.cuda.is_available()
-        else "cpu",  # never MPS, whose complex algebra has failed silently
+        # Never MPS, whose complex algebra has failed silently.
+        "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
         "devices": 1,
         "precision": "64-true",
         "logger": CSVLogger(out),
