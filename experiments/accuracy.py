@@ -5,7 +5,7 @@ import math
 from common import parse, print_table, scenario, thirty_targets, two_targets, uniform_radar
 
 import torchmix as tm
-from torchmix.design.prior import ListedTarget, ScatteredTargets, ScenePrior
+from torchmix.scenes.prior import ListedTarget, ScatteredTargets, ScenePrior
 
 COLUMNS = ("found", "covered", "flagged", "false_per_trial", "rmse_over_crb", "error_over_std")
 

@@ -21,7 +21,7 @@ import torch
 from common import parse, print_table, scenario, thirty_targets, two_targets, uniform_radar
 
 import torchmix as tm
-from torchmix.design.prior import ScatteredTargets, ScenePrior
+from torchmix.scenes.prior import ScatteredTargets, ScenePrior
 
 Work = Callable[[], object]
 STREET = ScenePrior(0.003, scattered=ScatteredTargets(30, 40))

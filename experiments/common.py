@@ -10,9 +10,9 @@ from pathlib import Path
 import torch
 
 import torchmix as tm
-from torchmix.design.prior import ScenePrior
-from torchmix.design.scenario import AdcLayout, Scenario
 from torchmix.model.steering import wrap
+from torchmix.scenes.prior import ScenePrior
+from torchmix.scenes.scenario import AdcLayout, Scenario
 from torchmix.targets.peaks import find_peaks
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -8,7 +8,7 @@ from common import parse, print_table, scenario, targets_in_image, thirty_target
 
 import torchmix as tm
 from torchmix.bounds.ambiguity import alias_offsets
-from torchmix.design.prior import ListedTarget, ScatteredTargets, ScenePrior
+from torchmix.scenes.prior import ListedTarget, ScatteredTargets, ScenePrior
 from torchmix.studies.scoring import score, summarize
 
 

@@ -9,8 +9,8 @@ from common import parse, print_table, scenario, targets_in_image, thirty_target
 import torchmix as tm
 from torchmix.imaging.classical import solve_one
 from torchmix.imaging.steps import Start
-from torchmix.model.likelihood import Likelihood
 from torchmix.parallel import run_jobs
+from torchmix.receiver.likelihood import Likelihood
 from torchmix.studies.scoring import pair_up
 from torchmix.targets.fit import Fitter
 from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator

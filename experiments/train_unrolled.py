@@ -13,8 +13,8 @@ from lightning.pytorch.loggers import CSVLogger
 from torch.utils.data import DataLoader
 
 import torchmix as tm
-from torchmix.design.prior import ScatteredTargets, ScenePrior
-from torchmix.design.scenario import Scenario
+from torchmix.scenes.prior import ScatteredTargets, ScenePrior
+from torchmix.scenes.scenario import Scenario
 
 OUTER, INNER, BATCH = 3, 3, 4
 PRIOR = ScenePrior(noise_std=0.1, scattered=ScatteredTargets(5, dynamic_range_db=20))

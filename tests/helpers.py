@@ -5,8 +5,8 @@ import numpy as np
 import torch
 
 import torchmix as tm
-from torchmix.design.prior import ScatteredTargets, ScenePrior
-from torchmix.design.scenario import AdcLayout, Scenario
+from torchmix.scenes.prior import ScatteredTargets, ScenePrior
+from torchmix.scenes.scenario import AdcLayout, Scenario
 
 ROOT = Path(__file__).resolve().parent.parent
 SCENE = tm.Scene([0.35, -0.6], [1.1, -2.0], [1.0, 0.4j])

@@ -3,12 +3,14 @@ import ast
 from tests.helpers import ROOT
 
 LAYERS = [
-    ("errors",),
-    ("parallel",),
+    ("errors", "choices"),
+    ("parallel", "linalg"),
     ("model",),
+    ("receiver",),
+    ("scenes",),
     ("bounds", "imaging"),
-    ("targets", "design"),
-    ("io",),
+    ("targets",),
+    ("io", "design"),
     ("plots", "studies"),
     ("cli",),
 ]

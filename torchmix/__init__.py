@@ -11,14 +11,14 @@ from torchmix.imaging.unrolled import UnrolledMLIKES
 from torchmix.io.captures import load_capture, load_design, save_capture, save_design
 from torchmix.io.configs import load_scenario
 from torchmix.io.results import load_estimate, save_estimate
-from torchmix.model.capture import Capture
 from torchmix.model.codes import slow_time_code
-from torchmix.model.quantizer import MixedQuantizer
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
-from torchmix.model.simulation import quantize, simulate
 from torchmix.model.status import Status
-from torchmix.model.thresholds import level_thresholds
+from torchmix.receiver.capture import Capture
+from torchmix.receiver.quantizer import MixedQuantizer
+from torchmix.receiver.thresholds import level_thresholds
+from torchmix.scenes.simulation import quantize, simulate
 from torchmix.studies.monte_carlo import monte_carlo
 from torchmix.targets.frames import estimate
 from torchmix.targets.result import Estimate, Result, Target

@@ -6,8 +6,8 @@ import torchmix as tm
 from tests.helpers import mask, small_radar
 from torchmix.design.objective import CrbTrace
 from torchmix.design.placement import LearnablePlacement, best_placement, greedy_with_swaps
-from torchmix.design.prior import ListedTarget, ScatteredTargets, ScenePrior
 from torchmix.design.schedule import LearnableThresholds
+from torchmix.scenes.prior import ListedTarget, ScatteredTargets, ScenePrior
 
 RADAR = small_radar(True)
 PRIOR = ScenePrior(0.5, scattered=ScatteredTargets(2, 10), reflectors=(ListedTarget(0.1, 0, 3),))

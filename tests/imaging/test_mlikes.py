@@ -9,7 +9,7 @@ from tests import dense
 from tests.helpers import mask, rebuilt, record, relative_error, rescaled, small_radar
 from torchmix.imaging import problem
 from torchmix.imaging.steps import Start
-from torchmix.model.likelihood import Likelihood
+from torchmix.receiver.likelihood import Likelihood
 
 GRID = tm.Grid.even_in_sine(16, 32)
 ON_GRID = tm.Scene(GRID.angle[[11, 4]], GRID.doppler[[21, 6]], [1, 0.4j])

@@ -7,8 +7,8 @@ import torch
 
 import torchmix as tm
 from tests.helpers import ROOT, SCENE, mask, places, rebuilt, record, rescaled, scattered, small_radar
-from torchmix.design.prior import ListedTarget, ScenePrior
-from torchmix.model.likelihood import Likelihood
+from torchmix.receiver.likelihood import Likelihood
+from torchmix.scenes.prior import ListedTarget, ScenePrior
 from torchmix.targets import methods
 from torchmix.targets.fit import Fitter
 from torchmix.targets.peaks import find_peaks

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchmix.bounds.ambiguity import alias_warning
 from torchmix.bounds.fisher import fisher_information
 from torchmix.bounds.inverse import covariance_from
-from torchmix.model.quantizer import MixedQuantizer
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.model.tensors import ArrayLike
+from torchmix.receiver.quantizer import MixedQuantizer
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchmix.errors import InputError
-from torchmix.model.probit import information_kept
-from torchmix.model.quantizer import MixedQuantizer
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
-from torchmix.model.simulation import broadcast_echo
 from torchmix.model.tensors import ArrayLike, cast, violated
+from torchmix.receiver.probit import information_kept
+from torchmix.receiver.quantizer import MixedQuantizer
+from torchmix.scenes.simulation import broadcast_echo
 
 # The share of a sample's information that its sign keeps, by the kind of CRB that it gives.
 _KEPT = {

@@ -10,7 +10,7 @@ from torchmix.cli.console import print_json, print_table, warn
 from torchmix.cli.options import add_config_options, read_config
 from torchmix.io.limits import FORMAT_VERSION
 from torchmix.io.results import finite_or_none
-from torchmix.model.quantizer import MixedQuantizer
+from torchmix.receiver.quantizer import MixedQuantizer
 
 _COLUMNS = {
     "angle_deg": "angle (deg)",

@@ -10,13 +10,13 @@ import torch
 from torchmix.bounds.ambiguity import alias_offsets
 from torchmix.cli.console import note, print_table, target_notes, warn
 from torchmix.cli.options import add_device_option, read_device
-from torchmix.design.prior import ListedTarget, ScenePrior
-from torchmix.design.scenario import AdcLayout, Scenario
 from torchmix.errors import require_count
 from torchmix.imaging.classical import mlikes
 from torchmix.imaging.matched import matched_filter
 from torchmix.io.atomic import check_outputs
 from torchmix.model.radar import Radar
+from torchmix.scenes.prior import ListedTarget, ScenePrior
+from torchmix.scenes.scenario import AdcLayout, Scenario
 from torchmix.studies.scoring import pair_up
 from torchmix.targets.frames import estimate
 

@@ -14,7 +14,7 @@ from torchmix.io.captures import load_capture, load_design
 from torchmix.io.configs import Config, load_config
 from torchmix.io.limits import MAX_FILE_GB
 from torchmix.io.matlab import MAT_VERSIONS
-from torchmix.model.capture import Capture
+from torchmix.receiver.capture import Capture
 from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, METHODS
 
 MAX_PICTURES = 8  # more bins than this get the range-angle picture alone

@@ -9,10 +9,10 @@ from torchmix.io.arrays import require_array_suffix
 from torchmix.io.atomic import check_outputs
 from torchmix.io.captures import load_design, save_capture
 from torchmix.io.configs import mask_from_indices
-from torchmix.model.quantizer import MixedQuantizer
 from torchmix.model.radar import require_same_radar
-from torchmix.model.simulation import quantize, received_power
-from torchmix.model.thresholds import SCHEDULES, level_thresholds
+from torchmix.receiver.quantizer import MixedQuantizer
+from torchmix.receiver.thresholds import SCHEDULES, level_thresholds
+from torchmix.scenes.simulation import quantize, received_power
 
 
 def add_arguments(parser: ArgumentParser) -> None:

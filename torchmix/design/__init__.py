@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from torchmix.design.prior import SceneDataset
+from torchmix.design.dataset import SceneDataset
 
 if TYPE_CHECKING:
     from torchmix.design.module import ReceiverDesign

@@ -7,15 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmix.design.objective import LEARNABLE, CrbTrace, mean_loss
+from torchmix.choices import LEARNABLE
+from torchmix.design.dataset import Batch, from_batch
+from torchmix.design.objective import CrbTrace, mean_loss
 from torchmix.design.placement import LearnablePlacement, improve_by_swaps
-from torchmix.design.prior import Batch, from_batch
 from torchmix.design.schedule import LearnableThresholds
 from torchmix.errors import InputError, require_count
-from torchmix.model.quantizer import MixedQuantizer
 from torchmix.model.radar import Radar
 from torchmix.model.tensors import broadcasts_to
-from torchmix.model.thresholds import level_thresholds, schedule_shape
+from torchmix.receiver.quantizer import MixedQuantizer
+from torchmix.receiver.thresholds import level_thresholds, schedule_shape
 
 try:
     from lightning.pytorch import LightningModule

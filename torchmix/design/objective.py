@@ -4,14 +4,13 @@ import torch
 from torch import Tensor
 
 from torchmix.bounds.fisher import Sensitivity, mix
+from torchmix.choices import OBJECTIVES
 from torchmix.design.placement import Loss
-from torchmix.design.prior import Draw
 from torchmix.errors import InputError
-from torchmix.model.quantizer import MixedQuantizer
 from torchmix.model.radar import Radar
+from torchmix.receiver.quantizer import MixedQuantizer
+from torchmix.scenes.prior import Draw
 
-OBJECTIVES = ("weighted", "plain")
-LEARNABLE = ("thresholds", "placement", "both")  # what the trace may be minimized over
 _CHUNK_ENTRIES = 1 << 22
 
 

@@ -11,9 +11,9 @@ from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image, status_array
 from torchmix.imaging.problem import MAX_EXACT_SAMPLES, Problem, memory_needed
 from torchmix.imaging.steps import Start
-from torchmix.model.capture import Capture, standalone
 from torchmix.model.status import Status
 from torchmix.parallel import run_jobs
+from torchmix.receiver.capture import Capture, standalone
 
 OUTER, INNER, TOLERANCE = 50, 10, 1e-4  # the paper's limits and stopping rule
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.lags import LagStructure
+from torchmix.linalg import cholesky, log_det, solve_lower, solve_upper
 
 
 class Weights(NamedTuple):
@@ -23,27 +24,6 @@ class Covariance(Protocol):
     def weights(self) -> Weights: ...
 
     def log_det(self) -> Tensor: ...
-
-
-def cholesky(matrix: Tensor) -> Tensor:
-    """The lower factor, or NaN where there is none: checking the flag would stall an accelerator."""
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    factor = factor.clone() if factor.requires_grad else factor
-    factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[..., None] != 0, torch.nan)
-    return factor
-
-
-def solve_lower(factor: Tensor, columns: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(factor, columns, upper=False)
-
-
-def solve_upper(factor: Tensor, columns: Tensor) -> Tensor:
-    """Solve with the conjugate transpose of a lower factor, without copying it."""
-    return torch.linalg.solve_triangular(factor.mT, columns.conj_physical(), upper=True).conj_physical()
-
-
-def log_det(factor: Tensor) -> Tensor:
-    return 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
 
 
 class DenseCovariance:

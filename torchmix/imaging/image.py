@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchmix.imaging.grid import Grid
-from torchmix.model.capture import Capture
 from torchmix.model.status import Status
 from torchmix.model.tensors import violated
+from torchmix.receiver.capture import Capture
 
 RELATIVE_AMPLITUDES = "one-bit data with zero thresholds has no absolute scale, so amplitudes are relative"
 APPROXIMATE = "the problem is too large to solve exactly, so mLIKES approximated its early iterations"

@@ -7,9 +7,10 @@ space, because their noise falls towards zero and Woodbury's identity would divi
 import torch
 from torch import Tensor
 
-from torchmix.imaging.covariance import Weights, cholesky, log_det, solve_lower, solve_upper
+from torchmix.imaging.covariance import Weights
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.lags import LagStructure
+from torchmix.linalg import cholesky, log_det, solve_lower, solve_upper
 from torchmix.model.tensors import abs_squared
 
 _CORRECTION_STEPS = 8

@@ -8,9 +8,9 @@ from torchmix.errors import MAX_MEMORY_GB, require_memory
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image, statuses_of
-from torchmix.model.capture import Capture
-from torchmix.model.likelihood import Likelihood
 from torchmix.model.status import Status
+from torchmix.receiver.capture import Capture
+from torchmix.receiver.likelihood import Likelihood
 
 
 def matched_filter(capture: Capture, grid: Grid | None = None, *, max_memory_gb: float = MAX_MEMORY_GB) -> Image:

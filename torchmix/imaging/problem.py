@@ -14,9 +14,9 @@ from torchmix.imaging.image import Image
 from torchmix.imaging.lags import LagStructure
 from torchmix.imaging.live import LiveAtoms, LiveCovariance, TruncatedCovariance
 from torchmix.imaging.steps import Factorize, State, Steps
-from torchmix.model.capture import Capture
-from torchmix.model.likelihood import Likelihood
 from torchmix.model.status import Status
+from torchmix.receiver.capture import Capture
+from torchmix.receiver.likelihood import Likelihood
 
 MAX_EXACT_SAMPLES = 2048
 _MAX_LIVE_ATOMS = 1024

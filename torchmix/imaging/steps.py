@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchmix.imaging.covariance import Covariance, Weights
 from torchmix.imaging.dictionary import Dictionary
-from torchmix.model.likelihood import Likelihood
 from torchmix.model.tensors import abs_squared, from_real_parts, real_parts
+from torchmix.receiver.likelihood import Likelihood
 
 Factorize = Callable[[Tensor, Tensor], Covariance]  # from the powers and the receivers' noise variances
 

@@ -11,9 +11,9 @@ from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image, statuses_of
 from torchmix.imaging.problem import Problem, memory_needed
 from torchmix.imaging.steps import Start, State
-from torchmix.model.capture import Capture
 from torchmix.model.radar import Radar, require_same_radar
 from torchmix.model.status import Status
+from torchmix.receiver.capture import Capture
 
 
 def _register(module: nn.Module, name: str, size: int, learnable: bool) -> None:

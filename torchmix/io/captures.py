@@ -15,10 +15,10 @@ from torchmix.io.configs import described_adc, described_radar
 from torchmix.io.fields import RADAR_KEYS, TRUTH_KEYS, find_fields, radar_fields, radar_from
 from torchmix.io.layout import Layout, plain_mask, read_mask, signs_from_bits
 from torchmix.io.limits import FORMAT_VERSION, MAX_FILE_GB
-from torchmix.model.capture import Capture
-from torchmix.model.quantizer import MixedQuantizer
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
+from torchmix.receiver.capture import Capture
+from torchmix.receiver.quantizer import MixedQuantizer
 
 
 def load_capture(

@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmix.design.objective import LEARNABLE, OBJECTIVES
-from torchmix.design.prior import ListedTarget, ScatteredTargets, ScenePrior
-from torchmix.design.scenario import AdcLayout, Scenario
+from torchmix.choices import LEARNABLE, OBJECTIVES
 from torchmix.errors import InputError, naming
 from torchmix.io.arrays import Arrays
 from torchmix.io.atomic import PathLike
@@ -30,9 +28,11 @@ from torchmix.io.yaml_file import (
     whole,
 )
 from torchmix.model.codes import CODE_KINDS, slow_time_code
-from torchmix.model.quantizer import MixedQuantizer
 from torchmix.model.radar import Radar, require_same_radar
-from torchmix.model.thresholds import SCHEDULES
+from torchmix.receiver.quantizer import MixedQuantizer
+from torchmix.receiver.thresholds import SCHEDULES
+from torchmix.scenes.prior import ListedTarget, ScatteredTargets, ScenePrior
+from torchmix.scenes.scenario import AdcLayout, Scenario
 
 _TOP_KEYS = ("radar", "adc", "scene", "seed", "trials", "design", "trainer", "format_version")
 _ADC_KEYS = ("precise_receivers", "high_precision", "thresholds", "per", "levels")

@@ -1,1 +1,1 @@
-"""The radar, the scene, the receiver and the likelihood that ties them together."""
+"""The radar, the scene and the echo that joins them."""

@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchmix.model.quantizer import MixedQuantizer
 from torchmix.model.radar import Radar
 from torchmix.plots.figures import new_figure
+from torchmix.receiver.quantizer import MixedQuantizer
 
 
 def design_figure(radar: Radar, adc: MixedQuantizer) -> Figure:

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from torchmix.design.dataset import SceneDataset, from_batch
 from torchmix.design.objective import CrbTrace, mean_loss
 from torchmix.design.placement import MAX_ENUMERATED, Loss, best_placement
-from torchmix.design.prior import SceneDataset, from_batch
-from torchmix.design.scenario import AdcLayout, Scenario
-from torchmix.model.quantizer import MixedQuantizer
-from torchmix.model.simulation import received_power
-from torchmix.model.thresholds import level_thresholds
+from torchmix.receiver.quantizer import MixedQuantizer
+from torchmix.receiver.thresholds import level_thresholds
+from torchmix.scenes.scenario import AdcLayout, Scenario
+from torchmix.scenes.simulation import received_power
 from torchmix.studies.monte_carlo import monte_carlo
 
 _SCENES, _SCENES_AT_ONCE = 512, 32

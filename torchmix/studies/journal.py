@@ -6,12 +6,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from torchmix.design.scenario import Scenario
 from torchmix.errors import InputError, naming
 from torchmix.io.atomic import PathLike, read_json, write_json
 from torchmix.io.fields import radar_fields
 from torchmix.io.limits import FORMAT_VERSION, require_known_version
 from torchmix.io.results import finite_or_none, result_from, result_record
+from torchmix.scenes.scenario import Scenario
 from torchmix.studies.scoring import Outcome, Trial
 
 

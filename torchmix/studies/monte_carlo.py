@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from torchmix.design.scenario import Scenario
 from torchmix.errors import InputError, require_count
 from torchmix.imaging.grid import Grid
 from torchmix.io.atomic import PathLike
 from torchmix.parallel import run_jobs
+from torchmix.scenes.scenario import Scenario
 from torchmix.studies.journal import Journal
 from torchmix.studies.scoring import Trial, score, summarize
 from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator

@@ -10,9 +10,9 @@ import torch
 from scipy.optimize import linear_sum_assignment
 
 from torchmix.bounds.cramer_rao import crb
-from torchmix.model.capture import Capture
-from torchmix.model.quantizer import MixedQuantizer
 from torchmix.model.steering import cells_apart, wrap
+from torchmix.receiver.capture import Capture
+from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.targets.result import Result, Target
 
 FOUND, WRONG_LOBE, MISSED = "found", "wrong_lobe", "missed"

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
+from torchmix.design.dataset import SceneDataset
 from torchmix.design.module import ReceiverDesign
-from torchmix.design.prior import SceneDataset
 from torchmix.errors import MAX_MEMORY_GB, InputError, require_memory
 from torchmix.io.configs import Config
 from torchmix.io.limits import closest

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmix.imaging.covariance import solve_lower
-from torchmix.model.probit import cost_and_mills
+from torchmix.linalg import solve_lower
 from torchmix.model.tensors import abs_squared, real_parts
+from torchmix.receiver.probit import cost_and_mills
 from torchmix.targets.fit import Fit, Fitter, information_factor, join, split
 
 _RULED_OUT_NATS = math.log(1000)  # a lobe this much less likely than the best is not listed

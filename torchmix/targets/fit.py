@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmix.imaging.covariance import cholesky
-from torchmix.model.likelihood import Expansion, Likelihood
+from torchmix.linalg import cholesky
 from torchmix.model.steering import cells_apart
 from torchmix.model.tensors import abs_squared, real_parts
+from torchmix.receiver.likelihood import Expansion, Likelihood
 
 _LEAST_DAMPING = 1e-9
 _CHUNK_ENTRIES = 1 << 16  # Jacobian entries at once: more would leave the cache and wait for the slowest hypothesis

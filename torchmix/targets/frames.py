@@ -11,9 +11,9 @@ from torchmix.errors import MAX_MEMORY_GB, InputError, require_count, require_me
 from torchmix.imaging.classical import check_size
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES
-from torchmix.model.capture import Capture, standalone
 from torchmix.model.tensors import ArrayLike, as_real, violated
 from torchmix.parallel import run_jobs
+from torchmix.receiver.capture import Capture, standalone
 from torchmix.targets.methods import Estimator
 from torchmix.targets.order import Thresholds
 from torchmix.targets.result import Estimate, Result

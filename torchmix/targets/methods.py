@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchmix.imaging.classical import solve_one
 from torchmix.imaging.grid import Grid
-from torchmix.model.capture import Capture
-from torchmix.model.likelihood import Likelihood
 from torchmix.model.status import Status
+from torchmix.receiver.capture import Capture
+from torchmix.receiver.likelihood import Likelihood
 from torchmix.targets.aliases import rivals
 from torchmix.targets.fit import Fitter
 from torchmix.targets.ml import Solver

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmix.imaging.covariance import solve_lower
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.grid import Grid
-from torchmix.model.likelihood import Expansion
+from torchmix.linalg import solve_lower
 from torchmix.model.radar import Radar
 from torchmix.model.steering import Steering
 from torchmix.model.tensors import abs_squared, from_real_parts, real_parts
+from torchmix.receiver.likelihood import Expansion
 from torchmix.targets.fit import Fit, Fitter, information_factor, split
 from torchmix.targets.peaks import find_peaks, peak_offsets
 

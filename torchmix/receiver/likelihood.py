@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmix.model.capture import Capture
-from torchmix.model.probit import cost_and_mills, curvature
 from torchmix.model.steering import Steering
 from torchmix.model.tensors import from_real_parts, real_parts
+from torchmix.receiver.capture import Capture
+from torchmix.receiver.probit import cost_and_mills, curvature
 
 
 class Expansion(NamedTuple):

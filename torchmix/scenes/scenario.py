@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.design.prior import ScenePrior
 from torchmix.errors import require_count, require_memory
-from torchmix.model.capture import Capture
-from torchmix.model.quantizer import MixedQuantizer
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
-from torchmix.model.simulation import received_power, simulate
-from torchmix.model.thresholds import level_thresholds
+from torchmix.receiver.capture import Capture
+from torchmix.receiver.quantizer import MixedQuantizer
+from torchmix.receiver.thresholds import level_thresholds
+from torchmix.scenes.prior import ScenePrior
+from torchmix.scenes.simulation import received_power, simulate
 
 _MAX_SIMULATED_GB = 2.0
 

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torchmix.errors import InputError
-from torchmix.model.capture import Capture
-from torchmix.model.quantizer import MixedQuantizer
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.model.tensors import ArrayLike, abs_squared, as_real, cast, generator_from, violated
+from torchmix.receiver.capture import Capture
+from torchmix.receiver.quantizer import MixedQuantizer
 
 
 def simulate(

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchmix.errors import InputError
-from torchmix.model.quantizer import MASK_ADVICE
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.model.tensors import ArrayLike, as_complex, as_real, broadcasts_to, cast, violated
+from torchmix.receiver.quantizer import MASK_ADVICE
 
 _SIGN_TOLERANCE = 1e-4  # leaves room for finite-difference checks
 

@@ -5,8 +5,8 @@ import torch
 from scipy.stats import norm
 
 from tests.helpers import SCENE, record
-from torchmix.model.likelihood import Likelihood
-from torchmix.model.probit import cost_and_mills
+from torchmix.receiver.likelihood import Likelihood
+from torchmix.receiver.probit import cost_and_mills
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-11), (torch.float32, 5e-5)])

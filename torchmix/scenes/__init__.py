@@ -1,0 +1,1 @@
+"""Distributions of scenes, and their simulation."""
