@@ -8,6 +8,7 @@ from tests.helpers import ROOT
 FILES = {
     "accuracy": None,
     "benchmark": None,
+    "dynamic_range": "dynamic_range.png",
     "paper_crb": "paper_crb.png",
     "paper_images": "paper_images.png",
     "paper_rmse": "paper_rmse.png",

@@ -15,6 +15,7 @@ from torchmix.model.codes import slow_time_code
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.model.status import Status
+from torchmix.receiver.adcs import switching_schedule
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.receiver.thresholds import level_thresholds
@@ -55,4 +56,5 @@ __all__ = [
     "save_estimate",
     "simulate",
     "slow_time_code",
+    "switching_schedule",
 ]

@@ -37,6 +37,7 @@ class Bound:
     singular: Tensor
     _radar: Radar
     _placement: Tensor
+    _valid: Tensor | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -45,7 +46,7 @@ class Bound:
             "the problem is singular or nearly so, and the undetermined parameters have infinite bounds. Usual causes: "
             "targets that coincide or have no amplitude, and one-bit data with zero or far-away thresholds"
         )
-        aliases = alias_warning(self._radar, self._placement.detach().cpu() > 0.5)
+        aliases = alias_warning(self._radar, self._placement.detach().cpu() > 0.5, self._valid)
         return [text for text in (singular if self.singular.any() else "", aliases) if text]
 
 
@@ -79,4 +80,5 @@ def crb(
         singular=undetermined.any(-1),
         _radar=radar,
         _placement=adc.placement,
+        _valid=adc.valid,
     )

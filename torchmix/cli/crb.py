@@ -8,9 +8,8 @@ from torchmix.bounds.cramer_rao import crb
 from torchmix.bounds.fisher import BOUND_KINDS
 from torchmix.cli.console import print_json, print_table, warn
 from torchmix.cli.options import add_config_options, read_config
-from torchmix.io.limits import FORMAT_VERSION
+from torchmix.io.limits import FIRST_VERSION
 from torchmix.io.results import finite_or_none
-from torchmix.receiver.quantizer import MixedQuantizer
 
 _COLUMNS = {
     "angle_deg": "angle (deg)",
@@ -35,8 +34,7 @@ def run(options: Namespace) -> None:
     capture = read_config(options).scenario.trial(0)
     radar, scene = capture.radar, capture.truth
     assert scene is not None
-    adc = MixedQuantizer(capture.high_precision, capture.thresholds)
-    bound = crb(radar, scene, adc, capture.noise_std, options.known_noise, bound=options.bound)
+    bound = crb(radar, scene, capture.quantizer(), capture.noise_std, options.known_noise, bound=options.bound)
     values = (
         *(scene.angle.rad2deg(), scene.doppler, 20 * scene.amplitude.abs().log10()),
         *(
@@ -53,15 +51,18 @@ def run(options: Namespace) -> None:
         targets = [dict(zip(columns, map(finite_or_none, row), strict=True)) for row in rows]
         print_json(
             {
-                "format_version": FORMAT_VERSION,
+                "format_version": FIRST_VERSION,
                 "singular": bool(bound.singular),
                 "targets": targets,
                 "warnings": bound.warnings,
             }
         )
     else:
-        precise = capture.high_precision.nonzero()[:, 0].tolist()
-        print(f"{radar}, precise receivers {precise}: root CRB ({options.bound})")
+        mask = capture.high_precision
+        precise = f"precise receivers {mask.nonzero()[:, 0].tolist()}" if mask.ndim == 1 else "switched precise ADCs"
+        print(
+            f"{radar}, {precise}{f', {capture.bits} bits elsewhere' * (capture.bits > 1)}: root CRB ({options.bound})"
+        )
         cells = ([f"{value:z.4g}".replace("inf", "undetermined") for value in row] for row in rows)
         print_table([_COLUMNS[key] for key in columns], cells)
     for warning in bound.warnings:

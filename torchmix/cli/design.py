@@ -13,7 +13,7 @@ from torchmix.errors import InputError
 from torchmix.io.atomic import check_outputs, write_json
 from torchmix.io.captures import save_design
 from torchmix.io.configs import load_config
-from torchmix.io.limits import FORMAT_VERSION
+from torchmix.io.limits import FIRST_VERSION
 from torchmix.io.results import finite_or_none
 from torchmix.io.yaml_file import guessed
 from torchmix.studies.comparison import Contender, compare_designs
@@ -79,7 +79,7 @@ def _report(out: Path, contenders: list[Contender]) -> None:
     records = [
         asdict(c) | {"estimator": {key: finite_or_none(x) for key, x in c.estimator.items()}} for c in contenders
     ]
-    write_json(out / "comparison.json", {"format_version": FORMAT_VERSION, "designs": records})
+    write_json(out / "comparison.json", {"format_version": FIRST_VERSION, "designs": records})
     columns = {"CRB loss (dB)": [contender.loss_db for contender in contenders]}
     columns |= {
         label: [contender.estimator[key] for contender in contenders] for key, label in _ESTIMATOR_COLUMNS.items()

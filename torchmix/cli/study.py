@@ -6,7 +6,7 @@ from pathlib import Path
 from torchmix.cli.console import print_json, print_table, warn_of_statuses
 from torchmix.cli.options import add_config_options, add_method_options, add_worker_options, read_config, read_method
 from torchmix.io.atomic import check_outputs, write_json
-from torchmix.io.limits import FORMAT_VERSION
+from torchmix.io.limits import FIRST_VERSION
 from torchmix.io.results import finite_or_none
 from torchmix.studies.monte_carlo import monte_carlo
 
@@ -28,7 +28,7 @@ def run(options: Namespace) -> int:
     settings = {name: getattr(options, name) for name in ("false_alarm_rate", "out", "workers", "cluster")}
     study = monte_carlo(config.scenario, trials, read_method(options), progress=True, **settings)
     summary = study.summary()
-    record = {"format_version": FORMAT_VERSION, "trials": trials} | {
+    record = {"format_version": FIRST_VERSION, "trials": trials} | {
         key: finite_or_none(x) for key, x in summary.items()
     }
     if options.out:

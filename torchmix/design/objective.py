@@ -31,7 +31,7 @@ class CrbTrace:
         # A known echo shifts the signal as the opposite shift of the thresholds would.
         adc = MixedQuantizer(thresholds.real.new_zeros(radar.receivers), thresholds - draw.reflectors.echo(radar))
         sensitivity = Sensitivity(radar, draw.targets, adc, draw.noise_std)
-        self._precise, self._one_bit = sensitivity.precise(), sensitivity.one_bit()
+        self._precise, self._coarse = sensitivity.precise(), sensitivity.coarse()
         ideal = self._precise.sum(-3)
         self._ridge = torch.diag_embed(ideal.diagonal(dim1=-2, dim2=-1)) * torch.finfo(ideal.dtype).eps ** 0.75
         self._ideal = self._variances(ideal)
@@ -42,7 +42,7 @@ class CrbTrace:
         return torch.cat([self._loss(part) for part in parts])
 
     def _loss(self, placements: Tensor) -> Tensor:
-        variances = self._variances(mix(placements[:, None], self._precise, self._one_bit))
+        variances = self._variances(mix(placements[:, None], self._precise, self._coarse))
         trace = (
             (variances / self._ideal)[..., : 2 * self._count].mean(-1)
             if self._weighted

@@ -1,4 +1,8 @@
-"""The model covariance `R = A diag(p) A^H + noise`, factored over all samples."""
+"""The model covariance `R = A diag(p) A^H + noise`, factored over all samples.
+
+Noise variances are (..., row). A row is a receiver where all of its samples are alike, and otherwise a single sample.
+An infinite variance takes a missing sample out of R.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -14,7 +18,7 @@ class Weights(NamedTuple):
     """The slopes of `ln det R`, which define the outer majorizer."""
 
     atoms: Tensor  # (..., angle, doppler): diag(A^H R^-1 A)
-    rows: Tensor  # (..., rx): diag(R^-1) summed over each receiver's pulses
+    rows: Tensor  # (..., row): diag(R^-1), summed over each row's samples
 
 
 class Covariance(Protocol):
@@ -26,16 +30,26 @@ class Covariance(Protocol):
     def log_det(self) -> Tensor: ...
 
 
+def per_sample(variance: Tensor, dictionary: Dictionary) -> tuple[Tensor, Tensor | None]:
+    """Variances as (..., rx, pulse), with 1 for a missing sample, and the mask of the others if any can be missing."""
+    receivers, pulses = dictionary.across.shape[1], dictionary.pulses
+    if variance.shape[-1] != receivers * pulses:
+        return variance[..., None].expand(*variance.shape, pulses), None
+    variance = variance.unflatten(-1, (receivers, pulses))
+    return variance.masked_fill(variance.isinf(), 1), ~variance.isinf()
+
+
 class DenseCovariance:
     """Exact, batched and differentiable.
 
     Args:
         power: (..., angle, doppler).
-        variance: (..., rx) noise power of each receiver.
+        variance: (..., row).
     """
 
     def __init__(self, dictionary: Dictionary, lags: LagStructure, power: Tensor, variance: Tensor) -> None:
-        self._dictionary, self._lags, self._power, self._variance = dictionary, lags, power, variance
+        self._dictionary, self._lags, self._power, self._rows = dictionary, lags, power, variance.shape[-1]
+        self._variance, self._present = per_sample(variance, dictionary)
         with torch.no_grad():
             self._factor = cholesky(self._matrix())
 
@@ -45,23 +59,30 @@ class DenseCovariance:
             return solution
         # A step of refinement has the gradient of the exact solve, and needs none for the matrix.
         image = self._power * self._dictionary.adjoint(solution)
-        residual = samples - self._dictionary.forward(image) - self._variance[..., None] * solution
+        residual = samples - self._dictionary.forward(image) - self._variance * solution
         return solution + self._substitute(residual - residual.detach())
 
     def weights(self) -> Weights:
         factor = cholesky(self._matrix()) if torch.is_grad_enabled() else self._factor
         inverse = torch.cholesky_inverse(factor)
-        rows = inverse.diagonal(dim1=-2, dim2=-1).real.unflatten(-1, (-1, self._dictionary.pulses)).sum(-1)
+        inverse = self._without_missing(inverse)
+        rows = inverse.diagonal(dim1=-2, dim2=-1).real.unflatten(-1, (self._rows, -1)).sum(-1)
         return Weights(self._lags.quadratic_forms(inverse), rows)
 
     def log_det(self) -> Tensor:
         return log_det(self._factor)
 
     def _matrix(self) -> Tensor:
-        matrix = self._lags.covariance(self._power)
-        matrix.diagonal(dim1=-2, dim2=-1).add_(self._variance.repeat_interleave(self._dictionary.pulses, -1))
+        matrix = self._without_missing(self._lags.covariance(self._power))
+        matrix.diagonal(dim1=-2, dim2=-1).add_(self._variance.flatten(-2))
         return matrix
 
+    def _without_missing(self, matrix: Tensor) -> Tensor:
+        if self._present is None:
+            return matrix
+        present = self._present.flatten(-2)
+        return matrix * (present[..., None] & present[..., None, :])
+
     def _substitute(self, samples: Tensor) -> Tensor:
-        column = samples.flatten(-2)[..., None]
+        column = (samples if self._present is None else samples * self._present).flatten(-2)[..., None]
         return solve_upper(self._factor, solve_lower(self._factor, column)).reshape(samples.shape)

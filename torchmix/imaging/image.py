@@ -21,7 +21,7 @@ class Image:
 
     Attributes:
         amplitude: complex (..., angle, doppler), in the units of the samples.
-        noise: (..., 2) the solver's sigma_0 and sigma_1, for the precise and the one-bit receivers, or NaN where it has
+        noise: (..., 2) the solver's sigma_0 and sigma_1, for the precise and the coarse samples, or NaN where it has
             no such value. They are weights of the fit and not estimates of the noise; `estimate` gives one.
         objective: (..., outer + 1) at the start and after each outer iteration, for samples scaled to unit RMS.
             The last value repeats after an early stop.

@@ -16,8 +16,8 @@ from torchmix.receiver.likelihood import Likelihood
 def matched_filter(capture: Capture, grid: Grid | None = None, *, max_memory_gb: float = MAX_MEMORY_GB) -> Image:
     """Correlate the samples with every atom.
 
-    With precise rows and an orthogonal code, a lone target on the grid reads its own amplitude. One-bit samples stand
-    in by their mean given the sign, which lowers the peaks by a few dB.
+    With precise rows and an orthogonal code, a lone target on the grid reads its own amplitude. Coarse samples stand
+    in by their mean given the reading, which for one bit lowers the peaks by a few dB.
     """
     grid = grid or Grid.for_radar(capture.radar)
     size = 3 * math.prod(capture.batch_shape) * math.prod(grid.shape) * capture.samples.element_size()
@@ -28,7 +28,7 @@ def matched_filter(capture: Capture, grid: Grid | None = None, *, max_memory_gb:
     dictionary = Dictionary(likelihood.steering, grid)
     # Dividing by the root of each atom's energy puts a lone target's peak at its place, whatever the transmit pattern.
     gain = dictionary.sample_power
-    energy = (gain.clamp_min(1e-12 * gain.mean()) * gain.mean()).sqrt() * math.prod(capture.samples.shape[-2:])
+    energy = (gain.clamp_min(1e-12 * gain.mean()) * gain.mean()).sqrt() * int(capture.present.sum())
     amplitude = dictionary.adjoint(likelihood.expected_samples()) * (likelihood.scale[..., None, None] / energy)
     noise = likelihood.scale.new_full((*capture.batch_shape, 2), torch.nan)
     status = statuses_of(capture, amplitude, Status.CONVERGED)

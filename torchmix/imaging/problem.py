@@ -1,7 +1,7 @@
 """One capture on one grid: the operators and factorizations that the mLIKES steps run on."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -25,13 +25,9 @@ _MAX_LIVE_ATOMS = 1024
 def memory_needed(capture: Capture, grid: Grid, exact: bool) -> float:
     """An upper estimate, in bytes, of the work for one batch element."""
     receivers, pulses = capture.samples.shape[-2:]
-    samples, border = receivers * pulses, _border(capture) * pulses
+    samples, border = receivers * pulses, int(capture.precise.sum()) if capture.coarse.any() else 0
     matrices = 7 * samples**2 + 3 * grid.shape[0] * pulses**2 if exact else 7 * (_MAX_LIVE_ATOMS + border) * samples
     return (matrices + 12 * math.prod(grid.shape)) * capture.samples.element_size()
-
-
-def _border(capture: Capture) -> int:
-    return 0 if capture.high_precision.all() else int(capture.high_precision.sum())
 
 
 class Problem:
@@ -41,7 +37,6 @@ class Problem:
         self.steps = Steps(self.likelihood, self.dictionary)
         geometry = torch.stack([capture.radar.rx_positions, capture.radar.rx_phases], 1).detach().cpu().double()
         self.lags = LagStructure(self.dictionary, geometry[self.likelihood.order]) if exact else None
-        self._border = _border(capture)
 
     def dense(self, power: Tensor, variance: Tensor) -> Covariance:
         assert self.lags is not None
@@ -54,24 +49,33 @@ class Problem:
             # p w bounds the relative change of R from leaving an atom out.
             cells = (power * weights > torch.finfo(power.dtype).eps ** 0.75).flatten().nonzero()[:, 0]
             if len(cells) <= (_MAX_LIVE_ATOMS if self.lags is None else 0.75 * samples):
-                return partial(LiveCovariance, LiveAtoms(self.dictionary, self.lags, cells, self._border))
+                return partial(LiveCovariance, LiveAtoms(self.dictionary, self.lags, cells, *self._split))
         if self.lags is not None:
             return self.dense
         return partial(self._truncated, self.dictionary.sample_power if weights is None else weights)
 
+    @cached_property
+    def _split(self) -> tuple[Tensor, Tensor]:
+        """The border and the missing samples of `LiveAtoms`."""
+        likelihood, (receivers, pulses) = self.likelihood, self.likelihood.precise.shape
+        present = likelihood.precise | likelihood.coarse
+        coarse = self.steps.is_coarse.cpu().view(receivers, -1).expand(-1, pulses)
+        precise = present & ~coarse
+        return precise if likelihood.coarse.any() or not precise.any() else coarse, ~present
+
     def _truncated(self, weights: Tensor, power: Tensor, variance: Tensor) -> Covariance:
         cells = (power * weights).flatten().topk(min(_MAX_LIVE_ATOMS, power.numel())).indices
-        return TruncatedCovariance(LiveAtoms(self.dictionary, None, cells, self._border), power, variance)
+        return TruncatedCovariance(LiveAtoms(self.dictionary, None, cells, *self._split), power, variance)
 
     def image(self, state: State, objective: list[Tensor], status: Status | np.ndarray) -> Image:
         likelihood, scale = self.likelihood, self.likelihood.scale
         absent = torch.full_like(scale, torch.nan)
-        precise = state.variance.sqrt() * scale if likelihood.precise_rows else absent
-        one_bit = scale / state.eta if likelihood.one_bit_rows else absent
+        precise = state.variance.sqrt() * scale if likelihood.precise.any() else absent
+        coarse = torch.where(self.steps.is_coarse.any(-1), scale / state.eta, absent)
         return Image(
             amplitude=state.amplitude * scale[..., None, None],
             grid=self.dictionary.grid,
-            noise=torch.stack([precise, one_bit], -1),
+            noise=torch.stack([precise, coarse], -1),
             objective=torch.stack(objective, -1),
             status=status,
             relative_amplitude=~likelihood.has_scale,

@@ -1,6 +1,16 @@
 """The mLIKES updates. They are differentiable, never wait on the host, and know nothing of stopping.
 
 Everything is in the units of `Likelihood`, where the signal has unit RMS. Leading axes are batch axes.
+
+Precise samples have the noise level sigma_0 and coarse ones sigma_1, as in the paper. The objective is the misfit plus
+`sum(|alpha|^2 / p) + ln det R`, and it is extended to the readings that the paper lacks as follows.
+
+- A clipped sample counts as coarse. Under sigma_0, which falls towards zero, its majorizer would pin it in place.
+- A cell with two edges adds ln(h), for its whitened half-width h. Its term then tends to that of a value as the cell
+  narrows, where otherwise the noise level would be counted twice, here and in ln det R.
+- Every cell's misfit has a curvature of at most 1, so the paper's parabola majorizes it as it does a sign's.
+- A cell with two edges also widens with eta. By Jensen's inequality its term is at most eta^2 E[(echo - u)^2] plus a
+  constant, over the value u given the cell and the last iterate. That keeps the paper's quartic for eta.
 """
 
 import math
@@ -15,7 +25,7 @@ from torchmix.imaging.dictionary import Dictionary
 from torchmix.model.tensors import abs_squared, from_real_parts, real_parts
 from torchmix.receiver.likelihood import Likelihood
 
-Factorize = Callable[[Tensor, Tensor], Covariance]  # from the powers and the receivers' noise variances
+Factorize = Callable[[Tensor, Tensor], Covariance]  # from the powers and the rows' noise variances
 
 
 class Start(NamedTuple):
@@ -28,20 +38,38 @@ class Start(NamedTuple):
 
 class State(NamedTuple):
     power: Tensor  # (..., angle, doppler): p
-    variance: Tensor  # (...): sigma_0^2, the precise receivers' noise power
-    eta: Tensor  # (...): 1 / sigma_1, for the one-bit receivers
+    variance: Tensor  # (...): sigma_0^2, the precise samples' noise power
+    eta: Tensor  # (...): 1 / sigma_1, for the coarse samples
     amplitude: Tensor  # (..., angle, doppler): alpha
     gap: Tensor  # (..., real part): sqrt(2) (A alpha - reference)
     fit: Tensor  # (...): the objective without ln det R
 
 
+class _Surrogate(NamedTuple):
+    """Of each (..., part), in whitened units."""
+
+    centre: Tensor  # the paper's g: the centre of the parabola that majorizes the misfit
+    spread: Tensor | None  # the variance of the value within a cell with two edges
+
+
 class Steps:
     def __init__(self, likelihood: Likelihood, dictionary: Dictionary) -> None:
         self.likelihood, self.dictionary = likelihood, dictionary
-        rows = torch.arange(len(likelihood.order), device=likelihood.scale.device)
-        self._is_precise = rows < likelihood.precise_rows
+        readings, device = likelihood.readings, likelihood.scale.device
+        coarse, present = likelihood.coarse.to(device), likelihood.precise | likelihood.coarse
+        self._parts_per_row = 2 * dictionary.pulses
+        if readings.is_value is not None and likelihood.may_clip:
+            cells = (readings.is_value == 0).unflatten(-1, (*present.shape, 2)).any(-1)
+            coarse = cells & present.to(device)
+        if present.all() and not likelihood.may_clip and not likelihood.precise[likelihood.precise_rows :].any():
+            self.is_coarse, self._present = coarse[:, 0], coarse.new_ones(len(coarse))
+        else:
+            self.is_coarse, self._present, self._parts_per_row = coarse.flatten(-2), present.flatten().to(device), 2
+        self._is_precise = self._present & ~self.is_coarse
+        self._coarse_parts, self._precise_parts = map(self._per_part, (self.is_coarse, self._is_precise))
+        self._inner_cells = None if readings.half_width is None else readings.half_width > 0
         # The noise of the precise rows tends to zero. Below this share of the RMS, rounding would swamp the weights.
-        self.noise_floor = math.sqrt(20 * len(rows) * dictionary.pulses * torch.finfo(likelihood.scale.dtype).eps)
+        self.noise_floor = math.sqrt(20 * present.numel() * torch.finfo(likelihood.scale.dtype).eps)
         # Keeps square roots differentiable at zero, and dead atoms out of the slow denormal range.
         self._tiny = torch.finfo(likelihood.scale.dtype).tiny ** 0.5
 
@@ -53,12 +81,13 @@ class Steps:
         power = start.power * shape / (shape * sample_power).sum((-2, -1), keepdim=True)
         noise = start.noise * torch.ones_like(likelihood.scale)
         gap = -math.sqrt(2) * real_parts(likelihood.reference)
-        fit = self._precise_error(gap) / noise**2 + likelihood.one_bit_terms(gap / noise[..., None])[0]
+        fit = self._surrogate(gap, noise**2, 1 / noise)[0]
         return State(power, noise**2, 1 / noise, torch.complex(power, power) * 0, gap, fit)
 
     def row_variance(self, state: State) -> Tensor:
-        """(..., rx)."""
-        return torch.where(self._is_precise, state.variance[..., None], state.eta[..., None] ** -2)
+        """(..., row), as the covariances take it."""
+        variance = torch.where(self.is_coarse, state.eta[..., None] ** -2, state.variance[..., None])
+        return torch.where(self._present, variance, torch.inf)
 
     def outer(
         self,
@@ -75,19 +104,19 @@ class Steps:
         """
         root_weight = weights.atoms.clamp_min(self._tiny).sqrt()
         precise_weight = (weights.rows * self._is_precise).sum(-1)
-        one_bit_weight = (weights.rows * ~self._is_precise).sum(-1)
+        coarse_weight = (weights.rows * self.is_coarse).sum(-1)
 
         def majorizer(state: State, penalty: Tensor) -> Tensor:
-            return state.fit + penalty + precise_weight * state.variance + one_bit_weight / state.eta**2
+            return state.fit + penalty + precise_weight * state.variance + coarse_weight / state.eta**2
 
         level = majorizer(state, (weights.atoms * state.power).sum((-2, -1)))
-        surrogate = extrapolated = self._surrogate(state.gap, state.eta)[1]
+        surrogate = extrapolated = self._surrogate(state.gap, state.variance, state.eta)[1]
         t = torch.ones_like(level)
         for step in range(len(extra_momentum) + 1):
             if step:
                 covariance = factorize(state.power, self.row_variance(state))
             state, penalty, latest = self._inner(
-                state, covariance, extrapolated, root_weight, precise_weight, one_bit_weight
+                state, covariance, extrapolated, root_weight, precise_weight, coarse_weight
             )
             if step == len(extra_momentum):
                 break
@@ -97,48 +126,60 @@ class Steps:
                 t = torch.where(level > previous, 1, t)
                 following = (1 + (1 + 4 * t**2).sqrt()) / 2
                 momentum, t = momentum + (t - 1) / following, following
-            extrapolated, surrogate = torch.addcmul(latest, momentum[..., None], latest - surrogate), latest
+            ahead = torch.addcmul(latest.centre, momentum[..., None], latest.centre - surrogate.centre)
+            extrapolated, surrogate = latest._replace(centre=ahead), latest
         return state
 
     def _inner(
         self,
         state: State,
         covariance: Covariance,
-        surrogate: Tensor,
+        surrogate: _Surrogate,
         root_weight: Tensor,
         precise_weight: Tensor,
-        one_bit_weight: Tensor,
-    ) -> tuple[State, Tensor, Tensor]:
+        coarse_weight: Tensor,
+    ) -> tuple[State, Tensor, _Surrogate]:
         """The next state, its `sum(w p)`, and the surrogate at it."""
         likelihood, floor = self.likelihood, self.noise_floor
-        lift = torch.nn.functional.pad(surrogate / state.eta[..., None], (likelihood.precise_parts, 0))
+        lift = surrogate.centre / state.eta[..., None]
         solution = covariance.solve(likelihood.reference + from_real_parts(lift / math.sqrt(2), self.dictionary.pulses))
         correlation = self.dictionary.adjoint(solution)
         size = state.power * (abs_squared(correlation) + self._tiny).sqrt()
         # R solution = samples, so the echo A alpha is the samples less the noise's share, with no second FFT.
-        gap = lift - math.sqrt(2) * real_parts(solution * self.row_variance(state)[..., None])
-        precise_error = self._precise_error(gap)
+        noise = torch.where(self._coarse_parts, state.eta[..., None] ** -2, state.variance[..., None])
+        gap = lift - math.sqrt(2) * real_parts(solution) * noise
         variance, eta = state.variance, state.eta
-        if likelihood.precise_rows:
-            variance = ((precise_error + self._tiny) / precise_weight).sqrt().clamp_min(floor**2)
-        if likelihood.one_bit_rows:
-            one_bit = gap[..., likelihood.precise_parts :]
-            energy = one_bit.square().sum(-1) + self._tiny
-            eta = _quartic_root(energy, (one_bit * surrogate).sum(-1), 2 * one_bit_weight).clamp_max(1 / floor)
+        if likelihood.precise.any():
+            error = (gap.square() * self._precise_parts).sum(-1) / 2
+            variance = ((error + self._tiny) / (precise_weight + self._tiny)).sqrt().clamp_min(floor**2)
+        if likelihood.readings.side is not None:
+            eta = self._next_eta(eta, gap, surrogate, coarse_weight).clamp_max(1 / floor)
         penalty = (size * root_weight).sum((-2, -1))  # equals both sum(|alpha|^2 / p) and sum(w p)
-        one_bit_cost, latest = self._surrogate(gap, eta)
+        misfit, latest = self._surrogate(gap, variance, eta)
         power = (size / root_weight).clamp_min(self._tiny)
-        fit = one_bit_cost + precise_error / variance + penalty
-        return State(power, variance, eta, state.power * correlation, gap, fit), penalty, latest
+        return State(power, variance, eta, state.power * correlation, gap, misfit + penalty), penalty, latest
 
-    def _surrogate(self, gap: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
-        """The one-bit cost, and the paper's g: the centre of the parabola that majorizes it."""
-        whitened = gap * eta[..., None]
-        cost, pull = self.likelihood.one_bit_terms(whitened)
-        return cost, whitened[..., self.likelihood.precise_parts :] + pull
+    def _next_eta(self, eta: Tensor, gap: Tensor, surrogate: _Surrogate, weight: Tensor) -> Tensor:
+        energy, overlap = gap.square() * self._coarse_parts, gap * surrogate.centre
+        if self._inner_cells is not None and surrogate.spread is not None:
+            expected = ((gap * eta[..., None] - surrogate.centre).square() + surrogate.spread) / eta[..., None] ** 2
+            energy, overlap = torch.where(self._inner_cells, expected, energy), overlap * ~self._inner_cells
+        idle = ~self.is_coarse.any(-1)  # nothing has clipped in this batch element
+        root = _quartic_root(energy.sum(-1) + self._tiny + idle, overlap.sum(-1), 2 * weight + idle)
+        return torch.where(idle, eta, root)
 
-    def _precise_error(self, gap: Tensor) -> Tensor:
-        return gap[..., : self.likelihood.precise_parts].square().sum(-1) / 2
+    def _surrogate(self, gap: Tensor, variance: Tensor, eta: Tensor) -> tuple[Tensor, _Surrogate]:
+        """The objective's terms for the readings (...), and their majorizer."""
+        whitened = gap * torch.where(self._coarse_parts, eta[..., None], variance[..., None].rsqrt())
+        terms, half_width = self.likelihood.expand(whitened, eta, curved=False), self.likelihood.readings.half_width
+        centre = (whitened - terms.slope) * self._coarse_parts
+        if self._inner_cells is None or half_width is None:
+            return terms.misfit, _Surrogate(centre, None)
+        widths = torch.where(self._inner_cells, half_width * (math.sqrt(2) * eta[..., None]), 1)
+        return terms.misfit + widths.log().sum(-1), _Surrogate(centre, 1 - terms.curvature)
+
+    def _per_part(self, rows: Tensor) -> Tensor:
+        return rows.repeat_interleave(self._parts_per_row, -1)
 
 
 def _quartic_root(a: Tensor, b: Tensor, c: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -12,9 +13,18 @@ from torchmix.errors import InputError, naming
 from torchmix.io.arrays import Arrays, read_arrays, write_arrays
 from torchmix.io.atomic import PathLike
 from torchmix.io.configs import described_adc, described_radar
-from torchmix.io.fields import RADAR_KEYS, TRUTH_KEYS, find_fields, radar_fields, radar_from
+from torchmix.io.fields import (
+    RADAR_KEYS,
+    TRUTH_KEYS,
+    adc_fields,
+    find_fields,
+    radar_fields,
+    radar_from,
+    scalar,
+    version_of,
+)
 from torchmix.io.layout import Layout, plain_mask, read_mask, signs_from_bits
-from torchmix.io.limits import FORMAT_VERSION, MAX_FILE_GB
+from torchmix.io.limits import FIRST_VERSION, MAX_FILE_GB
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.receiver.capture import Capture
@@ -59,12 +69,14 @@ def load_capture(
 
 def save_capture(path: PathLike, capture: Capture, *, mat_version: str = "7") -> None:
     """Write a .npz or, in version "5", "7" or "7.3", a .mat file."""
-    tensors = {"samples": capture.samples, "high_precision": capture.high_precision, "range_m": capture.range_m}
-    if capture.thresholds.any() or not capture.high_precision.all():
-        tensors["thresholds"] = capture.thresholds
+    tensors = {"samples": capture.samples, "range_m": capture.range_m, "rx_gains": capture.rx_scales}
     if capture.truth is not None:
         tensors |= {f"true_{key}": values for key, values in vars(capture.truth).items()}
-    _save(path, capture.radar, tensors | {"true_noise_std": capture.noise_std}, mat_version)
+    tensors["true_noise_std"] = capture.noise_std
+    fields = adc_fields(capture) | {key: x.numpy(force=True) for key, x in tensors.items() if x is not None}
+    if not capture.thresholds.any() and capture.high_precision.all():
+        del fields["thresholds"]
+    _save(path, capture.radar, fields, mat_version)
 
 
 def load_design(path: PathLike) -> tuple[Radar, MixedQuantizer]:
@@ -77,18 +89,18 @@ def load_design(path: PathLike) -> tuple[Radar, MixedQuantizer]:
             raise InputError("rx_gains calibrates a recording and has no place in a design; rx_phases has")
         adc = _stored_adc(fields, contents.from_matlab, radar)
         if "high_precision" not in adc or ("thresholds" not in adc and not adc["high_precision"].all()):
-            raise InputError("a design needs high_precision, and thresholds if any receiver is one-bit")
-        return radar, MixedQuantizer(adc["high_precision"], adc.get("thresholds"))
+            raise InputError("a design needs high_precision, and thresholds if any receiver is coarse")
+        settings: dict[str, Any] = adc | {key: scalar(adc, key) for key in ("bits", "full_scale") if key in adc}
+        return radar, MixedQuantizer(**settings)
 
 
 def save_design(path: PathLike, radar: Radar, adc: MixedQuantizer) -> None:
     adc.require_fit((radar.receivers, radar.pulses))
-    _save(path, radar, {"high_precision": adc.high_precision, "thresholds": adc.thresholds}, "7")
+    _save(path, radar, adc_fields(adc), "7")
 
 
-def _save(path: PathLike, radar: Radar, tensors: dict[str, torch.Tensor | None], mat_version: str) -> None:
-    arrays = {key: values.numpy(force=True) for key, values in tensors.items() if values is not None}
-    write_arrays(path, radar_fields(radar) | arrays | {"format_version": np.array(FORMAT_VERSION)}, mat_version)
+def _save(path: PathLike, radar: Radar, fields: Arrays, mat_version: str) -> None:
+    write_arrays(path, radar_fields(radar) | fields | {"format_version": np.array(version_of(fields))}, mat_version)
 
 
 def _radar_file(path: PathLike) -> tuple[Arrays, Callable[[Radar], Arrays]]:
@@ -103,11 +115,11 @@ def _radar_file(path: PathLike) -> tuple[Arrays, Callable[[Radar], Arrays]]:
 
 
 def _stored_adc(fields: Arrays, from_matlab: bool, radar: Radar) -> Arrays:
-    adc = {}
-    if (stored := fields.get("high_precision")) is not None:
-        if stored.dtype != bool and stored.ravel().tolist() == [0, 1]:
-            raise InputError("high_precision [0, 1] may be a mask or two indices; store it as booleans")
-        adc["high_precision"] = plain_mask(stored, radar.receivers)
+    adc: Arrays = {key: fields[key].squeeze() for key in ("bits", "step", "full_scale") if key in fields}
+    for key in (key for key in ("high_precision", "valid") if key in fields):
+        if fields[key].dtype != bool and fields[key].ravel().tolist() == [0, 1]:
+            raise InputError(f"{key} [0, 1] may be a mask or two indices; store it as booleans")
+        adc[key] = plain_mask(fields[key], (radar.receivers, radar.pulses), key)
     if "thresholds" in fields:
         adc["thresholds"] = Layout((radar.receivers, radar.pulses)).thresholds(fields["thresholds"], from_matlab)
     return adc
@@ -136,23 +148,32 @@ def _capture_from(
         raise InputError(
             f"samples have shape {samples.shape} as (..., rx, pulse), but the radar has {size}, and none may be 0"
         )
-    if "high_precision" not in fields and np.any(fields.get("thresholds", 0)):
-        raise InputError("the file has thresholds, but high_precision is missing; add the mask of precise receivers")
-    mask = read_mask(fields.get("high_precision"), samples)
+    bits, full_scale = scalar(fields, "bits", 1), scalar(fields, "full_scale")
+    if "high_precision" not in fields and (np.any(fields.get("thresholds", 0)) or bits != 1):
+        given = "thresholds" if bits == 1 else "bits"
+        raise InputError(f"the file has {given}, but high_precision is missing; add the mask of precise receivers")
+    valid = plain_mask(fields["valid"], size, "valid") if "valid" in fields else None
+    mask = read_mask(fields.get("high_precision"), samples, valid)
     if stored.dtype.kind == "u" and mask.any():
         raise InputError("samples are unsigned integers; subtract the ADC's offset and store them as signed numbers")
-    signs_from_bits(samples, mask)
-    thresholds = fields.get("thresholds")
+    if bits == 1:
+        one_bit = ~mask.reshape(size[0], -1) & (True if valid is None else valid.reshape(size[0], -1))
+        signs_from_bits(samples, np.broadcast_to(one_bit, size))
+    thresholds, scales = fields.get("thresholds"), None
     if thresholds is not None:
         thresholds = (Layout(size) if standard_thresholds else layout).thresholds(thresholds, from_matlab)
     if (gains != 1).any():
-        # A sign cannot be turned by a phase, so a one-bit receiver's phase stays in the model.
-        samples[..., mask, :] /= gains[mask, None]
-        thresholds = None if thresholds is None else thresholds / abs(gains[:, None])
-        radar.rx_phases = radar.rx_phases + torch.from_numpy(np.angle(gains) * ~mask)
+        # A cell cannot be turned by a phase, so the phase of a receiver with such readings stays in the model.
+        turned = mask if version_of(fields) == FIRST_VERSION else np.zeros(size[0], bool)
+        radar.rx_phases = radar.rx_phases + torch.from_numpy(np.angle(gains) * ~turned)
+        if version_of(fields) == FIRST_VERSION:
+            samples[..., mask, :] /= gains[mask, None]
+            thresholds = None if thresholds is None else thresholds / abs(gains[:, None])
+        else:
+            scales = abs(gains)
 
     batch = samples.shape[:-2]
-    extras = {key: _per_element(key, fields[key], batch) for key in ("range_m", *TRUTH_KEYS) if key in fields}
+    extras = {key: _per_element(key, fields[key], batch) for key in ("step", "range_m", *TRUTH_KEYS) if key in fields}
     if "range_m" in extras and extras["range_m"].ndim == 1 < len(batch):
         extras["range_m"] = layout.along_range(extras["range_m"])
     truth = Scene(*(extras[key] for key in TRUTH_KEYS[:3])) if set(TRUTH_KEYS[:3]) <= set(extras) else None
@@ -161,6 +182,11 @@ def _capture_from(
         samples,
         mask,
         thresholds,
+        bits=cast(int, bits),
+        step=extras.get("step"),
+        full_scale=full_scale,
+        valid=valid,
+        rx_scales=scales,
         range_m=extras.get("range_m"),
         truth=truth,
         noise_std=extras.get("true_noise_std"),

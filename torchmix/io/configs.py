@@ -6,14 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchmix.choices import LEARNABLE, OBJECTIVES
 from torchmix.errors import InputError, naming
+from torchmix.io.adc_config import read_adc
 from torchmix.io.arrays import Arrays
 from torchmix.io.atomic import PathLike
 from torchmix.io.fields import RADAR_KEYS, radar_from
-from torchmix.io.layout import Layout, plain_mask
 from torchmix.io.limits import require_known_version
 from torchmix.io.yaml_file import (
     Section,
@@ -29,13 +28,12 @@ from torchmix.io.yaml_file import (
 )
 from torchmix.model.codes import CODE_KINDS, slow_time_code
 from torchmix.model.radar import Radar, require_same_radar
-from torchmix.receiver.quantizer import MixedQuantizer
+from torchmix.receiver.quantizer import ADC_FIELDS, MixedQuantizer
 from torchmix.receiver.thresholds import SCHEDULES
 from torchmix.scenes.prior import ListedTarget, ScatteredTargets, ScenePrior
 from torchmix.scenes.scenario import AdcLayout, Scenario
 
 _TOP_KEYS = ("radar", "adc", "scene", "seed", "trials", "design", "trainer", "format_version")
-_ADC_KEYS = ("precise_receivers", "high_precision", "thresholds", "per", "levels")
 _SPREADS = ("angle_spread_deg", "doppler_spread_rad", "phase_spread_deg")
 _TARGET_KEYS = ("angle_deg", "doppler_rad", "amplitude", "power_db", "phase_deg", *_SPREADS)
 _MAX_ANTENNAS, _MAX_PULSES = 1024, 16384
@@ -73,10 +71,10 @@ def load_config(path: PathLike, design: tuple[Radar, MixedQuantizer] | None = No
     with naming(path):
         top = _read(path)
         radar = design[0] if design and "radar" not in top else _simulated_radar(top)
-        adc = _adc(top, radar.receivers, radar.pulses)
+        adc = read_adc(top, radar)
         if design:
             require_same_radar(radar, design[0], "the config and the design")
-            adc = AdcLayout(design[1].high_precision, design[1].thresholds)
+            adc = AdcLayout(**design[1].description())
         trainer = top.entries.get("trainer", {})
         if not isinstance(trainer, dict):
             raise InputError("trainer must hold keys, the options of Lightning's Trainer")
@@ -99,9 +97,11 @@ def described_adc(path: PathLike, radar: Radar) -> Arrays:
     """Likewise for the ADCs. Random levels are left out: a recording's thresholds cannot be drawn again."""
     with naming(path):
         top = _read(path)
-        adc = _adc(top, radar.receivers, radar.pulses)
-    fields = {"high_precision": adc.high_precision, "thresholds": adc.thresholds} if "adc" in top else {}
-    return {key: values.numpy() for key, values in fields.items() if values is not None}
+        adc = read_adc(top, radar)
+    fields = {name: getattr(adc, name) for name in ADC_FIELDS} if "adc" in top else {}
+    if "adc" in top and "bits" not in top.entries["adc"]:
+        del fields["bits"]
+    return {key: np.asarray(values) for key, values in fields.items() if values is not None}
 
 
 def _read(path: PathLike) -> Section:
@@ -136,45 +136,6 @@ def _radar_fields(top: Section) -> Arrays:
         kind, seed = section.get("code", choice(*CODE_KINDS)), section.get("code_seed", _SEED, 0)
         fields["code"] = slow_time_code(kind, transmitters, pulses or section.get("pulses", int), seed=seed).numpy()
     return fields
-
-
-def _adc(top: Section, receivers: int, pulses: int) -> AdcLayout:
-    if "adc" not in top:
-        return AdcLayout(torch.ones(receivers, dtype=torch.bool))
-    section = top.section("adc", _ADC_KEYS)
-    key = section.one_of("precise_receivers", "high_precision")
-    entries = section.entries[key] if isinstance(section.entries[key], list) else [section.entries[key]]
-    if key == "high_precision":
-        try:
-            mask = plain_mask(np.array([flag(entry) for entry in entries]), receivers)
-        except ValueError as error:
-            raise InputError(
-                f"adc.high_precision must be a mask with true or false for each of the {receivers} receivers; for "
-                "indices counted from 0, use adc.precise_receivers"
-            ) from error
-    else:
-        mask = section.get(
-            key, lambda _: mask_from_indices([whole(-(10**6), 10**6)(entry) for entry in entries], receivers)
-        )
-    thresholds = None
-    if (
-        isinstance(section.entries.get("thresholds"), list)
-        or not str(section.entries.get("thresholds", "levels")).isalpha()
-    ):
-        thresholds = torch.from_numpy(
-            Layout((receivers, pulses)).thresholds(section.get("thresholds", array), False).copy()
-        )
-    elif section.get("thresholds", choice("levels", "zero"), "levels") == "zero":
-        thresholds = torch.zeros(1, 1, dtype=torch.complex128)
-    return AdcLayout(
-        torch.from_numpy(mask), thresholds, **section.given(per=choice(*SCHEDULES), levels=whole(2, 2**16))
-    )
-
-
-def mask_from_indices(indices: list[int], receivers: int) -> np.ndarray:
-    if len(set(indices)) != len(indices) or not all(0 <= index < receivers for index in indices):
-        raise InputError(f"the precise receivers {indices} must be distinct indices from 0 to {receivers - 1}")
-    return np.isin(np.arange(receivers), indices)
 
 
 def _prior(top: Section) -> ScenePrior:

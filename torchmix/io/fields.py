@@ -7,15 +7,18 @@ from scipy.constants import speed_of_light
 
 from torchmix.errors import InputError
 from torchmix.io.arrays import Arrays
-from torchmix.io.limits import closest, require_known_version
+from torchmix.io.limits import FIRST_VERSION, NEWEST_VERSION, closest, require_known_version
 from torchmix.model.radar import Radar
+from torchmix.receiver.capture import Capture
+from torchmix.receiver.quantizer import ADC_FIELDS, MixedQuantizer
 
 RADAR_KEYS = (
     *("tx_positions", "rx_positions", "tx_positions_m", "rx_positions_m", "code", "carrier_hz", "pulse_interval_s"),
     *("steering_sign", "tx_gains", "rx_gains", "rx_phases"),
 )
 TRUTH_KEYS = ("true_angle", "true_doppler", "true_amplitude", "true_noise_std")
-KEYS = ("samples", "thresholds", "high_precision", "range_m", "format_version", *RADAR_KEYS, *TRUTH_KEYS)
+KEYS = ("samples", "range_m", "format_version", *ADC_FIELDS, *RADAR_KEYS, *TRUTH_KEYS)
+_VERSION_2_KEYS = ("bits", "step", "full_scale", "valid")
 _LEAST_CARRIER_HZ = 1e6
 _LEAST_APERTURE = 0.2  # wavelengths; an array shorter than this was measured in metres
 
@@ -35,6 +38,14 @@ def find_fields(variables: Arrays, anchor: str) -> Arrays:
         raise InputError(f"found {'several' if holders else 'no'} {anchor!r}: the file holds {listing}{hint}")
     scope = holders[0].rpartition(".")[0]
     fields: Arrays = {}
+    # Version 1 left these names to the user, whose own `step` or `valid` must not change how such a file is read.
+    stated = [
+        value
+        for name, value in variables.items()
+        if name.lower() in ("format_version", f"{scope.lower()}.format_version")
+    ]
+    is_first = bool(stated) and np.array_equal(stated[0].ravel(), [FIRST_VERSION])
+    known = set(KEYS) - set(_VERSION_2_KEYS if is_first else ())
     strangers, elsewhere = [], {}
     for name, value in variables.items():
         place, _, key = name.rpartition(".")
@@ -43,7 +54,7 @@ def find_fields(variables: Arrays, anchor: str) -> Arrays:
             continue
         if place not in ("", scope):
             elsewhere[key] = name
-        elif key not in KEYS:
+        elif key not in known:
             strangers.append(key)
         elif value.dtype.kind not in "biufc":
             raise InputError(f"{name!r} must be a plain numeric array, not text, a cell or a struct")
@@ -51,13 +62,28 @@ def find_fields(variables: Arrays, anchor: str) -> Arrays:
             raise InputError(f"{key!r} is given twice with different values, the second time as {name!r}")
         elif value.size or key == "samples" or key in TRUTH_KEYS:  # MATLAB's [] stands for "absent"
             fields[key] = value
-    for key in elsewhere.keys() & set(KEYS) - set(fields):
+    for key in elsewhere.keys() & known - set(fields):
         warnings.warn(f"{elsewhere[key]!r} is ignored; move it beside {holders[0]!r}", stacklevel=3)
     for stranger in strangers:
-        if meant := closest(stranger, set(KEYS) - set(fields) - set(TRUTH_KEYS), cutoff=0.75):
+        if stranger in KEYS:
+            warnings.warn(f"{stranger!r} is ignored, because format_version is 1; it needs 2", stacklevel=3)
+        elif meant := closest(stranger, known - set(fields) - set(TRUTH_KEYS), cutoff=0.75):
             warnings.warn(f"the variable {stranger!r} is ignored; rename it if it is meant as {meant!r}", stacklevel=3)
-    require_known_version(scalar(fields, "format_version", 1))
+    version = scalar(fields, "format_version", FIRST_VERSION)
+    require_known_version(version)
+    if version != FIRST_VERSION and version_of(fields) == FIRST_VERSION:
+        raise InputError(
+            f"format_version is {version:g}, but the file has none of the variables that need it. One may be misspelt, "
+            "or be known only to a newer torchmix; if neither is so, leave format_version out"
+        )
     return fields
+
+
+def version_of(fields: Arrays) -> int:
+    """The oldest format that holds a capture's or a design's fields."""
+    mask = fields.get("high_precision", np.zeros(0))
+    is_switched = mask.size != max(mask.shape, default=1)
+    return NEWEST_VERSION if is_switched or fields.keys() & set(_VERSION_2_KEYS) else FIRST_VERSION
 
 
 def scalar(fields: Arrays, key: str, default: float | None = None) -> float | None:
@@ -113,6 +139,13 @@ def radar_fields(radar: Radar) -> Arrays:
         del tensors["rx_phases"]
     numbers = {"carrier_hz": radar.carrier_hz, "pulse_interval_s": radar.pulse_interval_s}
     return tensors | {key: np.array(value) for key, value in numbers.items() if value is not None}
+
+
+def adc_fields(source: Capture | MixedQuantizer) -> Arrays:
+    """Those that differ from what their absence means."""
+    tensors = {name: getattr(source, name) for name in ADC_FIELDS if name != "bits"}
+    fields = {name: values.numpy(force=True) for name, values in tensors.items() if values is not None}
+    return fields | ({"bits": np.array(source.bits)} if source.bits > 1 else {})
 
 
 def _positions(fields: Arrays, key: str, carrier: float | None) -> np.ndarray:

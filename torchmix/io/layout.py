@@ -132,44 +132,51 @@ class Layout:
         return np.moveaxis(values, (self.rx, self.pulse), (-2, -1))
 
 
-def read_mask(stored: np.ndarray | None, samples: np.ndarray) -> np.ndarray:
-    """The (rx,) precise receivers. The samples must agree, so that a list of indices can never pass for a mask."""
-    parts = np.ascontiguousarray(np.moveaxis(samples, -2, 0)).reshape(samples.shape[-2], -1).view(float)
-    is_binary = np.array(
-        [np.isin(row[np.isfinite(row)], (-1, 0, 1)).all() and np.nanmax(abs(row), initial=0) > 0 for row in parts]
-    )
+def read_mask(stored: np.ndarray | None, samples: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
+    """The precise samples, (rx,) or (rx, pulse). They must agree, so that a list of indices never passes for a mask."""
+    size = samples.shape[-2:]
+    parts = samples[..., None].view(float).reshape(-1, *size, 2)
+    counted = np.isfinite(parts) & (True if valid is None else valid.reshape(size[0], -1, 1))
+
+    def holds_only(values: tuple[int, ...], among: np.ndarray) -> np.ndarray:
+        return (np.isin(parts, values) | ~among).all((0, 2, 3)) & ((parts != 0) & among).any((0, 2, 3))
+
+    is_binary = holds_only((-1, 0, 1), counted)
     implied = f"the samples suggest the mask {(~is_binary).astype(int).tolist()}"
     if stored is None:
         if is_binary.any():
             raise InputError(f"high_precision is missing, but some receivers hold only signs; {implied}")
         return ~is_binary
-    mask = plain_mask(stored, len(is_binary), f"; {implied}")
-    if stored.dtype == bool:  # cannot be indices, and a noise-free simulation may well hold only 0 and 1
-        is_binary &= (abs(parts) == 1).all(1)
-    if (mask & is_binary).any():
+    mask = plain_mask(stored, size, hint=f"; {implied}")
+    # Booleans cannot be indices, and a noise-free simulation may well hold only 0 and 1.
+    wrong = holds_only((-1, 1) if stored.dtype == bool else (-1, 0, 1), counted & mask.reshape(size[0], -1, 1))
+    if wrong.any():
         raise InputError(
-            f"high_precision marks receivers {np.flatnonzero(mask & is_binary).tolist()} (counted from 0) as precise, "
+            f"high_precision marks receivers {np.flatnonzero(wrong).tolist()} (counted from 0) as precise, "
             f"but they hold only signs. It must be a mask, not a list of indices; {implied}"
         )
     return mask
 
 
-def plain_mask(stored: np.ndarray, receivers: int, hint: str = "") -> np.ndarray:
-    if stored.size != receivers or stored.size != max(stored.shape, default=1) or not np.isin(stored, (0, 1)).all():
+def plain_mask(stored: np.ndarray, size: tuple[int, ...], name: str = "high_precision", hint: str = "") -> np.ndarray:
+    """(rx,) from a row or a column, or (rx, pulse) from a matrix in either order; a square one is taken as it is."""
+    is_vector = stored.size == size[0] == max(stored.shape, default=1)
+    if not (is_vector or stored.shape in (size, size[::-1])) or not np.isin(stored, (0, 1)).all():
         raise InputError(
-            f"high_precision is {stored.ravel()[:32].tolist()}, but must be a mask with a 0 or 1 for each of the "
-            f"{receivers} receivers. A list of indices is not read, since it may count from 0 or from 1{hint}"
+            f"{name} is {stored.ravel()[:32].tolist()} of shape {stored.shape}, but must be a mask with a 0 or 1 for "
+            f"each of the {size[0]} receivers, or for each of them and the {size[1]} pulses. A list of indices is not "
+            f"read, since it may count from 0 or from 1{hint}"
         )
-    return stored.reshape(-1) != 0
+    return (stored.reshape(-1) if is_vector else stored if stored.shape == size else stored.T) != 0
 
 
-def signs_from_bits(samples: np.ndarray, mask: np.ndarray) -> None:
-    """Turn one-bit rows that are stored as 0 and 1 into -1 and 1, in place."""
-    rows = samples[..., ~mask, :]
+def signs_from_bits(samples: np.ndarray, one_bit: np.ndarray) -> None:
+    """Turn the (rx, pulse) one-bit samples into -1 and 1 if they are stored as 0 and 1, in place."""
+    rows = samples[..., one_bit]
     parts = np.stack([rows.real, rows.imag])
     # Decided by the bulk of the values, so that one corrupt bin stays one corrupt bin.
     if min((parts == 0).sum(), (rows.imag == 1).sum()) > 100 * (parts == -1).sum():
-        samples[..., ~mask, :] = 2 * rows - (1 + 1j)
+        samples[..., one_bit] = 2 * rows - (1 + 1j)
 
 
 def _complex(stored: np.ndarray, iq: int | None) -> np.ndarray:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from torchmix.errors import InputError
 
 MAX_FILE_GB = 2.0
-FORMAT_VERSION = 1
+FIRST_VERSION, NEWEST_VERSION = 1, 2  # a file is written in the oldest format that holds it
 
 
 class Allowance:
@@ -25,9 +25,9 @@ class Allowance:
 
 
 def require_known_version(version: object) -> None:
-    if version != FORMAT_VERSION:
+    if version not in (FIRST_VERSION, NEWEST_VERSION):
         raise InputError(
-            f"format_version is {version}, but this torchmix reads {FORMAT_VERSION}; a newer one may read it"
+            f"format_version is {version}, but this torchmix reads up to {NEWEST_VERSION}; a newer one may read it"
         )
 
 

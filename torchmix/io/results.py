@@ -13,7 +13,7 @@ from torchmix.errors import InputError, naming
 from torchmix.imaging.image import Image
 from torchmix.io.arrays import write_arrays
 from torchmix.io.atomic import PathLike, atomic_write, read_json, write_json
-from torchmix.io.limits import FORMAT_VERSION, require_known_version
+from torchmix.io.limits import FIRST_VERSION, require_known_version
 from torchmix.model.radar import Radar
 from torchmix.model.status import Status
 from torchmix.targets.result import Estimate, Result, Target
@@ -55,7 +55,7 @@ def load_estimate(path: PathLike) -> Estimate:
 
 def estimate_record(estimate: Estimate) -> dict[str, Any]:
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": FIRST_VERSION,
         "method": estimate.method,
         "batch_shape": list(estimate.batch_shape),
         "warnings": list(estimate.warnings),
@@ -99,7 +99,7 @@ def save_image(path: PathLike, image: Image, radar: Radar, range_m: Tensor | Non
     tensors |= {"velocity_mps": radar.velocity(image.grid.doppler), "range_m": range_m}
     arrays = {name: values.numpy(force=True) for name, values in tensors.items() if values is not None}
     plain = {"status": np.array(image.status).astype(str), "approximate": image.approximate, "bins": bins}
-    plain["format_version"] = FORMAT_VERSION
+    plain["format_version"] = FIRST_VERSION
     write_arrays(path, arrays | {name: np.array(value) for name, value in plain.items() if value is not None})
 
 
@@ -160,4 +160,4 @@ def _columns(estimate: Estimate, results: list[dict[str, Any]]) -> dict[str, np.
     columns |= {key: column(targets, key) for key in ("result_row", *_TARGET_COLUMNS)}
     texts = {"status": [result["status"] for result in results], "warnings": estimate.warnings}
     columns |= {key: np.array(values, object).reshape(-1, 1) for key, values in texts.items()}
-    return columns | {"method": np.array(estimate.method), "format_version": np.array(FORMAT_VERSION)}
+    return columns | {"method": np.array(estimate.method), "format_version": np.array(FIRST_VERSION)}

@@ -12,9 +12,19 @@ from torchmix.errors import InputError
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.model.tensors import ArrayLike, as_complex, as_real, broadcasts_to, cast, violated
-from torchmix.receiver.quantizer import MASK_ADVICE
+from torchmix.receiver.adcs import (
+    checked_bits,
+    checked_full_scale,
+    checked_mask,
+    checked_positive,
+    checked_step,
+    per_pulse,
+)
+from torchmix.receiver.quantizer import ADC_FIELDS, MixedQuantizer
 
-_SIGN_TOLERANCE = 1e-4  # leaves room for finite-difference checks
+_CODE_TOLERANCE = 1e-4  # leaves room for finite-difference checks
+_OVERSHOOT = 1.01  # two's complement reaches one count further on the negative side
+_PER_ELEMENT = ("step", "range_m", "noise_std")
 
 
 class Capture:
@@ -24,9 +34,12 @@ class Capture:
     one; a capture with no usable element is refused.
 
     Args:
-        samples: complex (..., rx, pulse). Precise rows are as measured, one-bit rows are +-1 +-j.
-        high_precision: (rx,) boolean mask. Every receiver is precise if omitted.
-        thresholds: complex, broadcasting to `samples`. Required if any receiver is one-bit.
+        samples: complex (..., rx, pulse). Precise ones are as measured. The I and Q of coarse ones are odd integers up
+            to `2**bits - 1`, of either sign, so +-1 +-j for one bit.
+        high_precision: boolean mask, (rx,) or (rx, pulse). Every sample is precise if omitted.
+        thresholds: complex, broadcasting to `samples`. Required if any sample is coarse.
+        bits, step, full_scale, valid: as for `MixedQuantizer`. Samples that are not valid may hold anything.
+        rx_scales: (rx,) positive factors by which each receiver amplifies its signal and its noise before the ADC.
         range_m: (...) range of each batch element.
         truth, noise_std: the scene and the noise behind a simulated capture. Estimators never read them.
     """
@@ -38,36 +51,75 @@ class Capture:
         high_precision: ArrayLike = None,
         thresholds: ArrayLike = None,
         *,
+        bits: int = 1,
+        step: ArrayLike = None,
+        full_scale: ArrayLike = None,
+        valid: ArrayLike = None,
+        rx_scales: ArrayLike = None,
         range_m: ArrayLike = None,
         truth: Scene | None = None,
         noise_std: ArrayLike = None,
     ) -> None:
         self.radar = radar
         self.samples = as_complex("samples", samples)
-        shape = tuple(self.samples.shape)
-        if shape[-2:] != (radar.receivers, radar.pulses) or not self.samples.numel():
+        shape, size = tuple(self.samples.shape), (radar.receivers, radar.pulses)
+        if shape[-2:] != size or not self.samples.numel():
             raise InputError(
                 f"samples have shape {shape}, but rx_positions and code call for "
                 f"(..., {radar.receivers} receivers, {radar.pulses} pulses) with no empty axis"
             )
-        self.high_precision = _mask(high_precision, radar.receivers)
-        if thresholds is None and not self.high_precision.all():
-            raise InputError("thresholds are missing, and the one-bit receivers need them; give 0 if they were zero")
+        self.bits, self.full_scale = checked_bits(bits), checked_full_scale(full_scale)
+        if high_precision is None and self.bits > 1:
+            raise InputError(f"bits is {bits}, but high_precision is missing; it is false for the few-bit receivers")
+        every = [True] * radar.receivers
+        self.high_precision = checked_mask("high_precision", every if high_precision is None else high_precision, size)
+        self.valid = None if valid is None else checked_mask("valid", valid, size)
+        if not self.present.any():
+            raise InputError("valid is false everywhere, so there are no samples; it is true where a sample is good")
+        if thresholds is None and self.coarse.any():
+            raise InputError(
+                f"thresholds are missing, and the {self._kind} receivers need them; give 0 if they were zero"
+            )
         levels = as_complex("thresholds", 0.0 if thresholds is None else thresholds)
         if not broadcasts_to(levels.shape, shape):
             raise InputError(f"thresholds of shape {tuple(levels.shape)} do not broadcast to samples of shape {shape}")
         self.thresholds = levels.to(self.samples)[(None,) * (len(shape) - levels.ndim)]
+        step = checked_step(self.bits, step)
+        self.step = None if step is None else self.per_element("step", step)
+        self.rx_scales = None if rx_scales is None else checked_positive("rx_scales", rx_scales)
+        if self.rx_scales is not None and self.rx_scales.shape != size[:1]:
+            raise InputError(f"rx_scales has shape {tuple(self.rx_scales.shape)} for {radar.receivers} receivers")
         self.range_m = None if range_m is None else self.per_element("range_m", as_real("range_m", range_m))
         self.noise_std = None if noise_std is None else self.per_element("noise_std", as_real("noise_std", noise_std))
         self.truth = truth
         if truth is not None:
             fields = (truth.angle, truth.doppler, truth.amplitude)
             self.truth = Scene(*(self.per_element("the true scene", field, field.shape[-1:]) for field in fields))
+        else:  # a noise-free simulation may well hold nothing but +-1 +-j
+            self._refuse_signs_as_precise()
         self.require_usable()
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return tuple(self.samples.shape[:-2])
+
+    @property
+    def present(self) -> Tensor:
+        """The valid samples. Like `precise` and `coarse`, a boolean (rx, pulse) on the CPU."""
+        mask = self.high_precision.new_ones(1) if self.valid is None else self.valid
+        return per_pulse(mask).expand(self.radar.receivers, self.radar.pulses)
+
+    @property
+    def precise(self) -> Tensor:
+        return self.present & per_pulse(self.high_precision)
+
+    @property
+    def coarse(self) -> Tensor:
+        return self.present & ~per_pulse(self.high_precision)
+
+    def quantizer(self) -> MixedQuantizer:
+        """The ADCs that recorded it."""
+        return MixedQuantizer(**{name: getattr(self, name) for name in ADC_FIELDS})
 
     def element(self, key: int) -> "Capture":
         """The unbatched capture at a position in C order."""
@@ -83,17 +135,21 @@ class Capture:
 
     def fault(self) -> str:
         """Why the values cannot be used, or an empty string."""
-        if violated(self.samples.isfinite()):
-            return "samples hold NaN or infinite values"
-        one_bit = (~self.high_precision).nonzero()[:, 0].tolist()
-        if violated(self.thresholds.expand_as(self.samples)[..., one_bit, :].isfinite()):
+        parts, coarse = torch.view_as_real(self.samples.detach()), self.coarse
+        if self._offenders(parts.isfinite(), self.present):
+            return "samples hold NaN or infinite values; mark missing samples in valid"
+        if self._offenders(self.thresholds.isfinite()[..., None], coarse):
             return "thresholds hold NaN or infinite values"
-        is_sign = (torch.view_as_real(self.samples.detach()).abs() - 1).abs() <= _SIGN_TOLERANCE
-        if violated(is_sign[..., one_bit, :, :]):
-            wrong = [receiver for receiver in one_bit if violated(is_sign[..., receiver, :, :])]
+        if self.full_scale is not None and (
+            wrong := self._offenders(parts.abs() <= _OVERSHOOT * self.full_scale.to(parts), self.precise)
+        ):
+            return f"receivers {wrong} (counted from 0) hold samples beyond full_scale, {float(self.full_scale):g}"
+        top, nearest = 2**self.bits - 1, 2 * (parts / 2).floor() + 1
+        if wrong := self._offenders((parts - nearest.clamp(-top, top)).abs() <= _CODE_TOLERANCE, coarse):
+            wanted = "signs, +-1 +-j" if self.bits == 1 else f"odd integers from {-top} to {top}"
             return (
-                f"receivers {wrong} (counted from 0) are one-bit in high_precision, "
-                "but their samples are not signs, +-1 +-j"
+                f"receivers {wrong} (counted from 0) are {self._kind} in high_precision, but their samples are not "
+                f"{wanted}{_why_not_codes(parts[..., coarse, :], top)}"
             )
         return ""
 
@@ -112,13 +168,15 @@ class Capture:
         part, rows = copy.copy(self), (*batch, slice(None), slice(None))
         part.samples = self.samples[rows]
         part.thresholds = self.thresholds.expand(*self.batch_shape, -1, -1)[rows]
-        part.range_m = None if self.range_m is None else self.range_m[batch]
-        part.noise_std = None if self.noise_std is None else self.noise_std[batch]
+        for name in _PER_ELEMENT:
+            setattr(part, name, None if getattr(self, name) is None else getattr(self, name)[batch])
         part.truth = None if self.truth is None else self.truth[rows[:-1]]
         return part
 
     def __repr__(self) -> str:
-        return f"Capture({self.radar}, {int(self.high_precision.sum())} precise, batch {self.batch_shape})"
+        count = per_pulse(self.high_precision).sum(0).max()
+        kind = " and switched" * (self.high_precision.ndim == 2) + f", the rest {self._kind}" * (self.bits > 1)
+        return f"Capture({self.radar}, {int(count)} precise{kind}, batch {self.batch_shape})"
 
     def per_element(self, name: str, values: Tensor, tail: tuple[int, ...] = ()) -> Tensor:
         """`values` spread over the batch axes."""
@@ -126,22 +184,48 @@ class Capture:
             raise InputError(f"{name} has shape {tuple(values.shape)}, but the batch axes are {self.batch_shape}")
         return values.expand((*self.batch_shape, *tail))
 
+    @property
+    def _kind(self) -> str:
+        return "one-bit" if self.bits == 1 else f"{self.bits}-bit"
+
+    def _offenders(self, sound: Tensor, among: Tensor) -> list[int]:
+        """The receivers with a part (..., rx, pulse, 2) that is not sound, among some (rx, pulse) samples."""
+        if not among.any() or not violated(sound):
+            return []
+        unsound = ~sound.cpu() & among[..., None]
+        return unsound.movedim(-3, 0).flatten(1).any(1).nonzero()[:, 0].tolist()
+
+    def _refuse_signs_as_precise(self) -> None:
+        if self.samples.is_meta or (self.full_scale is not None and self.full_scale == 1):
+            return
+        parts, precise = torch.view_as_real(self.samples.detach()), self.precise
+        with_numbers = self._offenders(parts.isnan(), precise)
+        with_other_values = self._offenders((parts.abs() == 1) | parts.isnan(), precise)
+        if wrong := sorted(set(with_numbers) - set(with_other_values)):
+            raise InputError(
+                f"receivers {wrong} (counted from 0) are taken as precise, but they hold only signs. If they are "
+                "one-bit, give high_precision, false for them, and their thresholds"
+            )
+
 
 def standalone(capture: Capture) -> Capture:
     """A copy without gradients or truth that shares no storage with its frame, so it is cheap to send to a worker."""
     alone, alone.radar = copy.copy(capture), copy.copy(capture.radar)
-    alone.samples, alone.thresholds = capture.samples.detach().clone(), capture.thresholds.detach().clone()
-    alone.range_m = None if capture.range_m is None else capture.range_m.clone()
     alone.truth = alone.noise_std = None
-    vars(alone.radar).update({k: v.detach() for k, v in vars(capture.radar).items() if isinstance(v, Tensor)})
+    for holder in (alone, alone.radar):
+        vars(holder).update({k: v.detach().clone() for k, v in vars(holder).items() if isinstance(v, Tensor)})
     return alone
 
 
-def _mask(high_precision: ArrayLike, receivers: int) -> Tensor:
-    """Kept on the CPU, where it decides shapes without stalling an accelerator."""
-    if high_precision is None:
-        return torch.ones(receivers, dtype=torch.bool, device="cpu")
-    mask = as_real("high_precision", high_precision).detach().cpu()
-    if mask.shape != (receivers,) or violated((mask == 0) | (mask == 1)):
-        raise InputError(f"high_precision is {mask.tolist()!s:.80} for {receivers} receivers; {MASK_ADVICE}")
-    return mask.bool()
+def _why_not_codes(parts: Tensor, top: int) -> str:
+    """The likely cause of coarse readings that the ADC cannot give."""
+    if violated((parts - parts.round()).abs() <= _CODE_TOLERANCE):
+        return "; store the ADC's codes, not voltages"
+    largest = int(parts.abs().max().round())
+    if not violated(parts.round() % 2 == 1):
+        return f"; they reach {largest}, which takes bits of {largest.bit_length()} or more"
+    if top == 1:
+        return ""
+    if parts.min() >= 0:
+        return f"; if the codes count from 0, store 2 code - {top}"
+    return "; if the codes are two's complement, store 2 code + 1"

@@ -1,13 +1,28 @@
-"""The one-bit cost `-ln Phi(x)` and its derivatives, accurate far into both tails.
+"""The cost `-ln P` of a Gaussian lying beyond an edge or within a cell, and its derivatives, accurate in the tails.
 
 Everything is built on erfcx: torch's `ndtr` is zero at -9, and the float32 gradient of `log_ndtr` drifts.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+
+class CellTerms(NamedTuple):
+    """The cost c(x, h) of a unit Gaussian of mean x lying within +-h, and its derivatives.
+
+    Less noise stretches x and h alike. The last three fields say what the stretching of h adds; as the cell narrows to
+    a value, whose cost is x^2 / 2 - ln h, they tend to 1, 0 and 1.
+    """
+
+    cost: Tensor
+    slope: Tensor  # c_x
+    curvature: Tensor  # c_xx
+    resolved: Tensor  # -h c_h
+    shift: Tensor  # h c_xh / c_xx
+    stiffness: Tensor  # h^2 (c_hh - c_xh^2 / c_xx)
 
 
 def cost_and_mills(margin: Tensor) -> tuple[Tensor, Tensor]:
@@ -23,9 +38,28 @@ def curvature(margin: Tensor, mills: Tensor) -> Tensor:
     return torch.where(margin < switch, 1 - inverse * (1 - inverse * (6 - 50 * inverse)), mills * (margin + mills))
 
 
-def information_kept(margin: Tensor) -> Tensor:
-    """The share of a sample's Fisher information that its sign keeps; 2/pi on the threshold."""
-    return cost_and_mills(margin)[1] * cost_and_mills(-margin)[1]
+def cell_terms(mean: Tensor, half_width: Tensor) -> CellTerms:
+    """Always computed in double precision, because the two edges of a narrow cell nearly cancel."""
+    x, h = mean.double(), half_width.double()
+    inward = torch.ones_like(x).masked_fill(x > 0, -1)
+    near, far = h + inward * x, h - inward * x  # P = Phi(near) - Phi(-far)
+    (near_cost, near_mills), (far_cost, far_mills) = cost_and_mills(near), cost_and_mills(-far)
+    log_ratio = near_cost - far_cost
+    kept = -torch.expm1(log_ratio)  # P / Phi(near)
+    excess = log_ratio.exp() / kept
+    near_pull, far_pull = near_mills / kept, far_mills * excess
+    near_bend = (curvature(near, near_mills) + near_mills.square() * excess) / kept
+    far_bend, coupling = far_pull * (far + far_pull), near_pull * far_pull
+    bend = (near_bend + far_bend - 2 * coupling).clamp(1e-20, 1)
+    terms = (
+        near_cost - kept.log(),
+        inward * (far_pull - near_pull),
+        bend,
+        h * (near_pull + far_pull),
+        h * inward * (near_bend - far_bend) / bend,
+        (h.square() * 4 * (near_bend * far_bend - coupling.square()) / bend).clamp_min(0),
+    )
+    return CellTerms(*(term.to(mean.dtype) for term in terms))
 
 
 def _evaluate(margin: Tensor) -> tuple[Tensor, Tensor]:

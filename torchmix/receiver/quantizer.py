@@ -1,4 +1,6 @@
-"""The mixed bank of precise and one-bit ADCs."""
+"""The mixed bank of precise and coarse ADCs."""
+
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,31 +16,56 @@ from torchmix.model.tensors import (
     require_finite,
     violated,
 )
-
-MASK_ADVICE = "give a mask with one true or false per receiver, not a list of receiver indices"
+from torchmix.receiver.adcs import MASK_ADVICE, checked_bits, checked_full_scale, checked_mask, checked_step, per_pulse
 
 
 class MixedQuantizer(nn.Module):
-    """Passes the precise receivers through and reduces the others to `sign(sample - threshold)` in I and Q.
+    """Passes the precise samples through, and reduces the I and Q of the others to the cell that they lie in.
 
-    The sign is straight-through: its backward pass is that of `sample - threshold`.
+    A coarse reading is an odd integer up to `2**bits - 1`, of either sign; with one bit it is `sign(sample -
+    threshold)`. It is straight-through: the backward pass is that of `sample - threshold` for one bit, and of
+    `2 (sample - threshold) / step`, the line through the readings, for more.
 
     Args:
-        high_precision: (rx,) boolean mask. The bounds also take, and differentiate, weights between 0 and 1.
+        high_precision: boolean mask, (rx,), or (rx, pulse) for precise ADCs that are switched between receivers. The
+            bounds also take, and differentiate, weights between 0 and 1.
         thresholds: complex, broadcasting to (..., rx, pulse), in the units of the samples. Zero if omitted.
+        bits, step: of the coarse ADCs, whose cell edges lie at `thresholds + k step` for |k| < 2**(bits - 1). The step
+            is one number, or one for each batch element.
+        full_scale: the precise ADCs clip I and Q at plus and minus this.
+        valid: a mask like `high_precision`, false where a sample is lost. Such samples come out as zero.
         learnable: make the thresholds parameters of this module.
     """
 
     placement: Tensor
     threshold_real: Tensor
     threshold_imag: Tensor
+    step: Tensor | None
+    full_scale: Tensor | None
+    valid: Tensor | None
 
-    def __init__(self, high_precision: ArrayLike, thresholds: ArrayLike = None, *, learnable: bool = False) -> None:
+    def __init__(
+        self,
+        high_precision: ArrayLike,
+        thresholds: ArrayLike = None,
+        *,
+        bits: int = 1,
+        step: ArrayLike = None,
+        full_scale: ArrayLike = None,
+        valid: ArrayLike = None,
+        learnable: bool = False,
+    ) -> None:
         super().__init__()
         placement = as_real("high_precision", high_precision)
-        if placement.ndim != 1 or violated((placement >= 0) & (placement <= 1)):
+        if placement.ndim not in (1, 2) or violated((placement >= 0) & (placement <= 1)):
             raise InputError(f"high_precision is not a mask; {MASK_ADVICE}")
-        self.register_buffer("placement", placement)
+        self.bits = checked_bits(bits)
+        buffers = {
+            "placement": placement,
+            "step": checked_step(self.bits, step),
+            "full_scale": checked_full_scale(full_scale),
+            "valid": None if valid is None else checked_mask("valid", valid),
+        }
         levels = require_finite("thresholds", as_tensor("thresholds", 0.0 if thresholds is None else thresholds))
         # Kept as two real tensors, because Module.to(dtype) and Module.double() mistreat complex ones.
         parts = (levels.real, levels.imag) if levels.is_complex() else (levels, torch.zeros_like(levels))
@@ -46,11 +73,13 @@ class MixedQuantizer(nn.Module):
             if learnable:
                 self.register_parameter(name, nn.Parameter(part.detach().clone()))
             else:
-                self.register_buffer(name, part)
+                buffers[name] = part
+        for name, values in buffers.items():
+            self.register_buffer(name, values)
 
     @property
     def high_precision(self) -> Tensor:
-        """(rx,) boolean."""
+        """Boolean, (rx,) or (rx, pulse)."""
         if violated(self.placement == self.placement.round()):
             raise InputError("high_precision holds fractional weights, which only the bounds accept; round them first")
         return self.placement > 0.5
@@ -59,22 +88,54 @@ class MixedQuantizer(nn.Module):
     def thresholds(self) -> Tensor:
         return torch.complex(self.threshold_real, self.threshold_imag)
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The batch axes of the thresholds and the step together."""
+        return _common_batch(self.threshold_real.shape[:-2], () if self.step is None else self.step.shape)
+
+    def description(self) -> dict[str, Any]:
+        """The arguments that tell a `Capture` how it was recorded."""
+        return {name: getattr(self, name) for name in ADC_FIELDS}
+
     def require_fit(self, shape: tuple[int, ...]) -> None:
         """Check this quantizer against samples of the given shape."""
-        if len(shape) < 2 or shape[-2] != len(self.placement):
-            raise InputError(
-                f"high_precision has {len(self.placement)} entries, but the samples have shape {tuple(shape)}, "
-                f"read as (..., rx, pulse); {MASK_ADVICE}"
-            )
+        for name, mask in (("high_precision", self.placement), ("valid", self.valid)):
+            if mask is not None and (len(shape) < 2 or mask.shape != shape[-2:][: mask.ndim]):
+                raise InputError(
+                    f"{name} has shape {tuple(mask.shape)}, but the samples have shape {tuple(shape)}, "
+                    f"read as (..., rx, pulse); {MASK_ADVICE}"
+                )
         own = tuple(self.threshold_real.shape)
-        clash = any(1 not in (a, b) and a != b for a, b in zip(own[-3::-1], shape[-3::-1], strict=False))
-        if clash or not broadcasts_to(own[-2:], shape[-2:]):
+        if _clash(own[:-2], shape[:-2]) or not broadcasts_to(own[-2:], shape[-2:]):
             raise InputError(f"thresholds of shape {own} do not broadcast to samples of shape {tuple(shape)}")
+        _common_batch(shape[:-2], self.batch_shape)
 
     def forward(self, samples: ArrayLike) -> Tensor:
-        """Complex (..., rx, pulse) to the same shape, with one-bit rows +-1 +-j. A NaN stays a NaN."""
+        """Complex (..., rx, pulse) to the same shape. A NaN stays a NaN."""
         samples = as_complex("samples", samples)
         self.require_fit(samples.shape)
         gap = torch.view_as_real(samples - cast(self.thresholds, samples.device, samples.dtype))
-        signs = 2 * (gap >= 0).to(gap.dtype) - 1 + (gap - gap.detach())
-        return torch.where(self.high_precision.to(samples.device)[:, None], samples, torch.view_as_complex(signs))
+        if self.step is None:
+            codes = 2 * (gap >= 0).to(gap.dtype) - 1 + (gap - gap.detach())
+        else:
+            cells, half = gap / self.step.to(gap)[..., None, None, None], 2 ** (self.bits - 1)
+            codes = 2 * (cells.detach().floor().clamp(-half, half - 1) + (cells - cells.detach())) + 1
+        if self.full_scale is not None:
+            limit = self.full_scale.to(gap)
+            samples = torch.view_as_complex(torch.view_as_real(samples).clamp(-limit, limit))
+        precise = per_pulse(self.high_precision).to(samples.device)
+        readings = torch.where(precise, samples, torch.view_as_complex(codes))
+        return readings if self.valid is None else torch.where(per_pulse(self.valid).to(samples.device), readings, 0)
+
+
+ADC_FIELDS = ("high_precision", "thresholds", "bits", "step", "full_scale", "valid")
+
+
+def _clash(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
+    return any(1 not in (a, b) and a != b for a, b in zip(first[::-1], second[::-1], strict=False))
+
+
+def _common_batch(first: tuple[int, ...], second: tuple[int, ...]) -> tuple[int, ...]:
+    if _clash(first, second):
+        raise InputError(f"step must be one number, or fit the batch axes; {tuple(first)} and {tuple(second)} clash")
+    return tuple(torch.broadcast_shapes(first, second))

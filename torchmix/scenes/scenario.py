@@ -9,8 +9,9 @@ from torch import Tensor
 from torchmix.errors import require_count, require_memory
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
+from torchmix.receiver.adcs import matched_step
 from torchmix.receiver.capture import Capture
-from torchmix.receiver.quantizer import MixedQuantizer
+from torchmix.receiver.quantizer import ADC_FIELDS, MixedQuantizer
 from torchmix.receiver.thresholds import level_thresholds
 from torchmix.scenes.prior import ScenePrior
 from torchmix.scenes.simulation import received_power, simulate
@@ -20,20 +21,30 @@ _MAX_SIMULATED_GB = 2.0
 
 @dataclass(frozen=True)
 class AdcLayout:
-    """Which receivers are precise, and the thresholds: given ones, or if None the paper's, scaled to each capture."""
+    """The arguments of `MixedQuantizer`. Thresholds and a step that are None are scaled to each capture.
+
+    Such thresholds are the paper's random levels. For few-bit ADCs, whose edges repeat, the levels span one step.
+    """
 
     high_precision: Tensor
     thresholds: Tensor | None = None
     per: str = "pulse"
     levels: int = 8
+    bits: int = 1
+    step: Tensor | None = None
+    full_scale: Tensor | None = None
+    valid: Tensor | None = None
 
     def quantizer(self, radar: Radar, power: Tensor, seed: int | torch.Generator) -> MixedQuantizer:
         """For a signal of mean power (...)."""
-        if self.thresholds is not None:
-            return MixedQuantizer(self.high_precision, self.thresholds)
-        return MixedQuantizer(
-            self.high_precision, level_thresholds(radar, power, per=self.per, levels=self.levels, seed=seed)
-        )
+        fields = {name: getattr(self, name) for name in ADC_FIELDS}
+        if self.step is None:
+            fields["step"] = matched_step(self.bits, power)
+        if self.thresholds is None:
+            if self.bits > 1:
+                power = 2 * (fields["step"].expand_as(power) * (1 - 1 / self.levels) / 2) ** 2
+            fields["thresholds"] = level_thresholds(radar, power, per=self.per, levels=self.levels, seed=seed)
+        return MixedQuantizer(**fields)
 
 
 @dataclass(frozen=True)
@@ -63,9 +74,11 @@ class Scenario:
         truth = Scene(
             *(torch.stack([getattr(c.truth, name) for c in captures]) for name in ("angle", "doppler", "amplitude"))
         )
-        return Capture(
-            self.radar, samples, self.adc.high_precision, thresholds, truth=truth, noise_std=self.prior.noise_std
-        )
+        fields = captures[0].quantizer().description()
+        fields["thresholds"] = thresholds
+        if fields["step"] is not None:
+            fields["step"] = torch.stack([c.step for c in captures if c.step is not None])
+        return Capture(self.radar, samples, **fields, truth=truth, noise_std=self.prior.noise_std)
 
     def _require_size(self, trials: int) -> None:
         size = 16 * (

@@ -7,8 +7,10 @@ from torchmix.errors import InputError
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.model.tensors import ArrayLike, abs_squared, as_real, cast, generator_from, violated
+from torchmix.receiver.adcs import per_pulse
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.quantizer import MixedQuantizer
+from torchmix.receiver.readings import is_clipped
 
 
 def simulate(
@@ -23,23 +25,30 @@ def simulate(
     echo, sigma = broadcast_echo(scene.echo(radar), adc, noise_std)
     noise = torch.randn(echo.shape, generator=generator_from(seed), dtype=torch.complex128, device="cpu")
     samples = adc(echo + sigma[..., None, None] * noise.to(echo))
-    return Capture(radar, samples, adc.high_precision, adc.thresholds, truth=scene, noise_std=sigma)
+    return Capture(radar, samples, **adc.description(), truth=scene, noise_std=sigma)
 
 
 def quantize(capture: Capture, adc: MixedQuantizer) -> Capture:
     """What `adc` would have recorded in place of a capture whose receivers are all precise."""
-    if not capture.high_precision.all():
-        raise InputError("the capture already has one-bit receivers; only a full-precision one can be quantized")
-    samples, mask = adc(capture.samples), adc.high_precision
-    return Capture(
-        capture.radar,
-        samples,
-        mask,
-        adc.thresholds,
-        range_m=capture.range_m,
-        truth=capture.truth,
-        noise_std=capture.noise_std,
-    )
+    if capture.coarse.any():
+        raise InputError(
+            "the capture already has one-bit or few-bit receivers; only a full-precision one can be quantized"
+        )
+    samples, fields = adc(capture.samples), adc.description()
+    if capture.valid is not None:
+        fields["valid"] = capture.valid if adc.valid is None else capture.present & per_pulse(adc.valid).cpu()
+    if capture.full_scale is not None:
+        limit = capture.full_scale.to(samples.real)
+        if adc.full_scale is None or adc.full_scale > limit:
+            fields["full_scale"] = limit
+        # Beyond the limit the true value is lost, so a coarse reading is known only if no larger value would change it.
+        parts = torch.view_as_real(capture.samples.detach())
+        beyond = torch.view_as_complex(torch.where(is_clipped(parts, limit), parts * 1e9, parts))
+        unknown = (adc(beyond) != samples) & capture.present.to(samples.device)
+        if violated(~unknown | per_pulse(adc.high_precision).to(samples.device)):
+            raise InputError("the capture clips within the range of the new coarse ADCs, so their readings are unknown")
+    kept = {name: getattr(capture, name) for name in ("rx_scales", "range_m", "truth", "noise_std")}
+    return Capture(capture.radar, samples, **fields, **kept)
 
 
 def received_power(echo: Tensor, noise_std: Tensor | float = 0.0) -> Tensor:
@@ -48,13 +57,13 @@ def received_power(echo: Tensor, noise_std: Tensor | float = 0.0) -> Tensor:
 
 
 def broadcast_echo(echo: Tensor, adc: MixedQuantizer, noise_std: ArrayLike) -> tuple[Tensor, Tensor]:
-    """The echo (..., rx, pulse) and the noise level (...) over the batch axes that they share with the thresholds."""
+    """The echo (..., rx, pulse) and the noise level (...) over the batch axes that they share with the ADCs."""
     adc.require_fit(echo.shape)
     sigma = cast(as_real("noise_std", noise_std), echo.device, echo.dtype)
     if violated(sigma >= 0):
         raise InputError("noise_std must not be negative")
     try:
-        batch = torch.broadcast_shapes(echo.shape[:-2], adc.threshold_real.shape[:-2], sigma.shape)
+        batch = torch.broadcast_shapes(echo.shape[:-2], adc.batch_shape, sigma.shape)
     except (RuntimeError, ValueError) as error:
         raise InputError(f"noise_std of shape {tuple(sigma.shape)} does not fit the batch axes of the scene") from error
     return echo.expand(*batch, -1, -1), sigma.expand(batch)

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from torchmix.errors import InputError, naming
+from torchmix.io.arrays import Arrays
 from torchmix.io.atomic import PathLike, read_json, write_json
-from torchmix.io.fields import radar_fields
-from torchmix.io.limits import FORMAT_VERSION, require_known_version
+from torchmix.io.fields import adc_fields, radar_fields, version_of
+from torchmix.io.limits import require_known_version
 from torchmix.io.results import finite_or_none, result_from, result_record
+from torchmix.receiver.capture import Capture
 from torchmix.scenes.scenario import Scenario
 from torchmix.studies.scoring import Outcome, Trial
 
@@ -18,11 +20,13 @@ from torchmix.studies.scoring import Outcome, Trial
 class Journal:
     def __init__(self, folder: PathLike, scenario: Scenario, settings: dict[str, Any]) -> None:
         self._trials, header = Path(folder) / "trials", Path(folder) / "study.json"
-        identity = {"first_trial": _fingerprint(scenario), "seed": scenario.seed, "settings": settings}
+        first = scenario.trial(0)
+        adc = adc_fields(first)
+        identity = {"first_trial": _fingerprint(first, adc), "seed": scenario.seed, "settings": settings}
         if not header.exists():
             if self._trials.exists():
                 raise InputError(f"{folder} has trials but no study.json; choose another folder")
-            write_json(header, {"format_version": FORMAT_VERSION, **identity})
+            write_json(header, {"format_version": version_of(adc), **identity})
         stored = read_json(header)
         with naming(header):
             require_known_version(stored.get("format_version") if isinstance(stored, dict) else None)
@@ -52,11 +56,10 @@ class Journal:
         return self._trials / f"{number:07d}.json"
 
 
-def _fingerprint(scenario: Scenario) -> str:
+def _fingerprint(capture: Capture, adc: Arrays) -> str:
     """Of the radar and the first trial, which every setting shapes. Rounded, so that it holds across machines."""
-    capture = scenario.trial(0)
     assert capture.truth is not None
-    tensors = (capture.high_precision, capture.thresholds, capture.noise_std, *vars(capture.truth).values())
-    arrays = [*radar_fields(scenario.radar).values(), *(t.numpy() for t in tensors if t is not None)]
+    tensors = (capture.noise_std, *vars(capture.truth).values())
+    arrays = [*radar_fields(capture.radar).values(), *adc.values(), *(t.numpy() for t in tensors if t is not None)]
     text = " ".join(f"{complex(value):.5e}" for values in arrays for value in values.ravel())
     return hashlib.sha256(text.encode()).hexdigest()

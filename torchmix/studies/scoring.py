@@ -12,7 +12,6 @@ from scipy.optimize import linear_sum_assignment
 from torchmix.bounds.cramer_rao import crb
 from torchmix.model.steering import cells_apart, wrap
 from torchmix.receiver.capture import Capture
-from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.targets.result import Result, Target
 
 FOUND, WRONG_LOBE, MISSED = "found", "wrong_lobe", "missed"
@@ -75,7 +74,7 @@ def score(number: int, capture: Capture, result: Result, offsets: torch.Tensor, 
     truth, reports = capture.truth, result.targets
     assert truth is not None
     pairs = pair_up(capture, reports, offsets)
-    bound = crb(capture.radar, truth, MixedQuantizer(capture.high_precision, capture.thresholds), capture.noise_std)
+    bound = crb(capture.radar, truth, capture.quantizer(), capture.noise_std)
     roots = torch.stack([bound.angle_std, bound.doppler_std, bound.real_std, bound.imag_std], -1).tolist()
     outcomes = [Outcome(MISSED, root) for root in roots]
     for row, pairing in pairs.items():

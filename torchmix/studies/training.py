@@ -34,6 +34,9 @@ def train_design(
     radar, prior = scenario.radar, scenario.prior
     if not prior.noise_std > 0 or not prior.count:
         raise InputError("a design needs at least one target and a positive noise_std")
+    adc = scenario.adc
+    if adc.high_precision.ndim > 1 or adc.bits > 1 or adc.full_scale is not None or adc.valid is not None:
+        raise InputError("design trains fixed precise ADCs beside one-bit ones, with no clipping or missing samples")
     batch_size, scenes = settings.pop("batch_size", 32), settings.pop("scenes", 16384)
     settings.pop("comparison_trials", None)
     size = 6 * 16 * max(batch_size, 32) * 4 * prior.count * radar.receivers * radar.pulses

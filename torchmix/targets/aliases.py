@@ -82,9 +82,10 @@ def _moves(fitter: Fitter, fit: Fit, offsets: Tensor) -> _Moves | None:
     new_sine, new_doppler = shifted[target, offset].clamp(-1, 1), doppler[target] + offsets[offset, 1]
     old_across, old_along = (factor[target] for factor in fitter.steering.factors(sine, doppler))
     across, along = fitter.steering.factors(new_sine, new_doppler)
-    precise = slice(fitter.likelihood.precise_rows or None)
-    match = (old_across * across.conj())[:, precise].mean(-1) * (old_along * along.conj()).sum(-1)
-    new_amplitude = amplitude[target] * match / abs_squared(along).sum(-1).clamp_min(1e-30)
+    likelihood = fitter.likelihood
+    seen = (likelihood.precise if likelihood.precise.any() else likelihood.coarse).to(along)
+    match = (((old_across * across.conj()) @ seen) * old_along * along.conj()).sum(-1)
+    new_amplitude = amplitude[target] * match / (abs_squared(along) @ seen.real.sum(0)).clamp_min(1e-30)
     change = torch.stack([across * new_amplitude[:, None], -old_across * amplitude[target, None]], -1)
     return _Moves(
         target, new_sine, new_doppler, new_amplitude, change * (math.sqrt(2) * eta), torch.stack([along, old_along], -2)
@@ -111,7 +112,9 @@ class _Judge:
         variance = variance / (1 - variance * expansion.curvature).clamp_min(1e-3)
         self._softening = (1 + variance).rsqrt()
         self._gap = (expansion.gap + variance * expansion.slope) * self._softening
-        self._level = self._likelihood.misfit(self._gap)
+        self._eta = split(fit.parameters)[3] * self._softening.square().mean().sqrt()
+        self._terms = self._likelihood.expand(self._gap, self._eta)
+        self._level = self._terms.misfit
 
     def loss(self, chosen: Tensor) -> Tensor:
         """For each set (set, move) of moves. A floor under the loss stands in where that is already hopeless."""
@@ -119,16 +122,19 @@ class _Judge:
 
     def combinations(self, loss: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The best sets of two or more moves with their losses, sought on the samples nearest to their thresholds."""
-        precise, signs = self._likelihood.precise_parts, self._likelihood.signs
+        readings = self._likelihood.readings
         pool = loss.argsort()[: min(int((loss < _COMBINABLE_NATS).sum()), _BEAM_MOVES)]
         target = self._moves.target[pool]
         depth = min(len(target.unique()), _BEAM_DEPTH)
-        if depth < 2 or not len(signs):
+        if depth < 2 or readings.side is None:
             return []
-        margin, nearest = (signs * self._gap[precise:]).topk(min(_BEAM_SAMPLES, len(signs)), largest=False)
+        margin = torch.where(readings.side != 0, readings.side * self._gap, torch.inf)
+        margin, nearest = margin.topk(min(_BEAM_SAMPLES, int(readings.side.count_nonzero())), largest=False)
         change = self._change(pool[:, None])
-        precise_loss = (change[:, :precise] * (self._gap[:precise] + change[:, :precise] / 2)).sum(-1)
-        change = (change[:, precise:] * signs)[:, nearest]
+        precise_loss = (change * (self._terms.slope + self._terms.curvature * change / 2) * (readings.side == 0)).sum(
+            -1
+        )
+        change = (change * readings.side)[:, nearest]
         beam, found = torch.arange(min(len(pool), 2 * _BEAM_WIDTH), device=pool.device)[:, None], []
         for _ in range(depth - 1):
             rows, added = (target[beam][..., None] != target).all(1).nonzero().mT
@@ -143,12 +149,10 @@ class _Judge:
         return found
 
     def _loss(self, chosen: Tensor) -> Tensor:
-        gap, precise = self._gap + self._change(chosen), self._likelihood.precise_parts
-        # Each sample on the wrong side of its threshold costs at least half its squared gap.
-        wrong = (self._likelihood.signs * gap[:, precise:]).clamp_max(0)
-        loss = (gap[:, :precise].square().sum(-1) + wrong.square().sum(-1)) / 2 - self._level
+        gap = self._gap + self._change(chosen)
+        loss = self._likelihood.least_misfit(gap, self._eta) - self._level
         open_cases = loss < _PLAUSIBLE_NATS
-        loss[open_cases] = self._likelihood.misfit(gap[open_cases]) - self._level
+        loss[open_cases] = self._likelihood.misfit(gap[open_cases], self._eta) - self._level
         return loss
 
     def _change(self, chosen: Tensor) -> Tensor:

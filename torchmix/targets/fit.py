@@ -62,6 +62,7 @@ class Fitter:
 
     def __init__(self, likelihood: Likelihood, noise_std: float | None = None) -> None:
         self.likelihood, self.steering = likelihood, likelihood.steering.centred()
+        self.values = int(likelihood.values)
         scale, has_scale = likelihood.scale, bool(likelihood.has_scale)
         self.noise_is_known = noise_std is not None
         self.noise_is_fixed = self.noise_is_known or not has_scale
@@ -70,7 +71,7 @@ class Fitter:
         self._ridge = transmit_power * (1 if has_scale else 1e-3 * float(self.first_eta) ** 2)
         # The least noise, as a share of the RMS, that rounding of the phases lets the fit tell from none.
         self.noise_floor = 1e-6 if scale.dtype == torch.float64 else 1e-4
-        self._floor = max(likelihood.precise_parts / 2, 8) * self.noise_floor**2
+        self._floor = max(self.values / 2, 8) * self.noise_floor**2
         self.cell = likelihood.radar.resolution
         self.cells_apart = partial(cells_apart, self.cell)
 
@@ -81,8 +82,9 @@ class Fitter:
         gap = self.likelihood.gap(echo, eta)
         rows = gap.new_empty(*parameters.shape, gap.shape[-1])
         torch.mul(real_parts(jacobian), (math.sqrt(2) * eta)[..., None, None], out=rows[..., :-1, :])
-        rows[..., -1, :] = 0 if self.noise_is_fixed else gap
-        return self.likelihood.expand(gap), rows
+        expansion = self.likelihood.expand(gap, eta)
+        rows[..., -1, :] = 0 if self.noise_is_fixed else expansion.lever
+        return expansion, rows
 
     def evaluate(self, parameters: Tensor, charged: float) -> Fit:
         """The cost and its derivatives, with the noise corrected for `charged` targets."""
@@ -96,11 +98,13 @@ class Fitter:
         diagonal[..., amplitudes] += self._ridge
         diagonal += 0.1  # no sine, Doppler or ln(eta) is less certain than about 3
         if not self.noise_is_fixed:
-            freedom, log_eta = self.likelihood.precise_parts - 4 * charged, parameters[..., -1]
+            freedom, log_eta = self.values - 4 * charged, parameters[..., -1]
             barrier = self._floor * torch.exp(2 * log_eta)  # noise-free data would drive eta to infinity
             cost = cost + barrier - freedom * log_eta
-            gradient[..., -1] += 2 * barrier - freedom
-            diagonal[..., -1] += 2 * barrier + max(freedom, 0)
+            gradient[..., -1] = (
+                (expansion.gap * expansion.slope - expansion.resolved).sum(-1) + 2 * barrier + 4 * charged
+            )
+            diagonal[..., -1] += 2 * barrier + (expansion.stiffness.sum(-1) - 4 * charged).clamp_min(0)
         return Fit(parameters, cost, gradient, information, torch.full_like(cost, math.inf))
 
     def refit(

@@ -68,7 +68,7 @@ def estimate(
         for key, index in enumerate(np.ndindex(capture.batch_shape))
     )
     warnings = (
-        alias_warning(capture.radar, capture.high_precision),
+        alias_warning(capture.radar, capture.high_precision, capture.valid),
         RELATIVE_AMPLITUDES if any(result.relative_amplitude for result in results) else "",
         "" if estimator.exact else APPROXIMATE,
     )
@@ -97,7 +97,7 @@ def make_estimator(
     if grid is not None and method == "ml":
         raise InputError('method "ml" uses no grid; a grid is for "mlikes-relax"')
     require_count("max_targets", max_targets)
-    samples = radar.receivers * radar.pulses
+    samples = int(capture.present.sum())
     most = min(max_targets, max(samples // 4, 1))
     if count is not None:
         require_count("count", count, 0)
@@ -106,10 +106,13 @@ def make_estimator(
         most = count
 
     cells = math.prod(search_grid(radar).shape)
-    size = (5 * (4 * most + 1) * samples + 8 * cells) * capture.samples.element_size()
+    size = (5 * (4 * most + 1) * capture.present.numel() + 8 * cells) * capture.samples.element_size()
     what = f"estimating up to {most} targets with {radar} over {cells} cells"
     require_memory(what, size, max_memory_gb, "check that positions are in wavelengths, or raise max_memory_gb")
     grid = grid or Grid.for_radar(radar)
     exact = method == "ml" or check_size(capture, grid, None, max_memory_gb)
-    thresholds, offsets = Thresholds.for_rate(radar, false_alarm_rate), alias_offsets(radar, capture.high_precision)
+    thresholds, offsets = (
+        Thresholds.for_rate(radar, false_alarm_rate),
+        alias_offsets(radar, capture.high_precision, capture.valid),
+    )
     return Estimator(method, thresholds, offsets, count or 0, most, grid, exact)

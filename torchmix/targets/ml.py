@@ -50,7 +50,7 @@ class Solver:
         Its last member must pass on its own, as the last of a set of real targets does by uncovering the noise.
         """
         thresholds, best, shortfall = self._thresholds, fit, 0.0
-        precise_parts = self._fitter.likelihood.precise_parts
+        precise_parts = self._fitter.values
         while fit.order < self._most:
             candidates = self._search.candidates(fit)
             nearest = self._fitter.cells_apart(candidates.sine, candidates.doppler, *split(fit.parameters)[:2])

@@ -1,0 +1,106 @@
+"""What describes a bank of ADCs, checked in one place for the quantizer that applies it and the capture that has it."""
+
+import math
+from functools import cache
+
+import numpy as np
+import torch
+from scipy.optimize import minimize_scalar
+from scipy.special import ndtr
+from torch import Tensor
+
+from torchmix.errors import InputError, require_count
+from torchmix.model.tensors import ArrayLike, as_real, violated
+
+MAX_BITS = 8
+SWITCH_ORDERS = ("random", "turn")
+MASK_ADVICE = (
+    "give a mask with one true or false per receiver, or per receiver and pulse, not a list of receiver indices"
+)
+
+
+def checked_bits(bits: float) -> int:
+    if isinstance(bits, bool) or bits not in range(1, MAX_BITS + 1):
+        raise InputError(
+            f"bits must be a whole number from 1 to {MAX_BITS}, not {bits!r}; mark finer ADCs in high_precision"
+        )
+    return int(bits)
+
+
+def checked_step(bits: int, step: ArrayLike) -> Tensor | None:
+    """(...) or, for one bit, None: a comparator has one edge and so no step."""
+    if bits == 1:
+        return None
+    if step is None:
+        raise InputError(f"{bits}-bit ADCs need step, the width of their cells in the units of the samples")
+    return checked_positive("step", step)
+
+
+def checked_full_scale(full_scale: ArrayLike) -> Tensor | None:
+    """A scalar, or None for ADCs that never clip."""
+    if full_scale is None or (isinstance(full_scale, float) and full_scale == math.inf):
+        return None
+    limit = checked_positive("full_scale", full_scale)
+    if limit.numel() != 1:
+        raise InputError(f"full_scale must be one number, but has shape {tuple(limit.shape)}")
+    return limit.reshape(())
+
+
+def checked_positive(name: str, value: ArrayLike) -> Tensor:
+    tensor = as_real(name, value)
+    if violated(tensor > 0):
+        raise InputError(f"{name} must be positive")
+    return tensor
+
+
+def checked_mask(name: str, value: ArrayLike, size: tuple[int, ...] | None = None) -> Tensor:
+    """Boolean (rx,) or (rx, pulse), kept on the CPU, where it decides shapes without stalling an accelerator."""
+    mask = as_real(name, value).detach().cpu()
+    fits = mask.ndim in (1, 2) if size is None else mask.shape in (size[:1], size[:2])
+    if not fits or violated((mask == 0) | (mask == 1)):
+        wanted = "" if size is None else f" for {size[0]} receivers and {size[1]} pulses"
+        raise InputError(f"{name} is {mask.tolist()!s:.80} of shape {tuple(mask.shape)}{wanted}; {MASK_ADVICE}")
+    return mask.bool()
+
+
+def per_pulse(mask: Tensor) -> Tensor:
+    """An (rx,) or (rx, pulse) mask or weight in a shape that broadcasts to (rx, pulse)."""
+    return mask[:, None] if mask.ndim == 1 else mask
+
+
+def switching_schedule(receivers: int, pulses: int, adcs: int = 1, *, order: str = "random", seed: int = 0) -> Tensor:
+    """The (rx, pulse) mask of precise ADCs that a switch takes to each receiver equally often.
+
+    Args:
+        adcs: the number of precise ADCs.
+        order: "random", or "turn" for one receiver after another, which trades angle against Doppler as TDM does.
+    """
+    for name, count in (("receivers", receivers), ("pulses", pulses), ("the number of switched ADCs", adcs)):
+        require_count(name, count)
+    require_count("seed", seed, 0)
+    if adcs > receivers:
+        raise InputError(f"{adcs} switched ADCs are more than the {receivers} receivers")
+    if order not in SWITCH_ORDERS:
+        raise InputError(f"order must be random or turn, not {order!r}")
+    first = np.arange(pulses) if order == "turn" else np.random.default_rng(seed).permutation(pulses)
+    return torch.from_numpy((np.arange(receivers)[:, None] - adcs * first) % receivers < adcs)
+
+
+def matched_step(bits: int, power: ArrayLike) -> Tensor | None:
+    """The step (...) that quantizes a Gaussian signal of mean |sample|^2 `power` with the least squared error."""
+    if checked_bits(bits) == 1:
+        return None
+    power = as_real("power", power)
+    return _unit_step(bits) * (torch.where(power > 0, power, 1) / 2).sqrt()
+
+
+@cache
+def _unit_step(bits: int) -> float:
+    edges = np.arange(2 ** (bits - 1))
+
+    def error(step: float) -> float:
+        centres, low = (edges + 0.5) * step, edges * step
+        chance, moment = (-np.diff(f, append=0) for f in (ndtr(-low), np.exp(-(low**2) / 2) / math.sqrt(2 * math.pi)))
+        return float(centres**2 @ chance - 2 * centres @ moment)
+
+    return round(float(minimize_scalar(error, bounds=(2.0 / 2**bits, 10 / 2**bits), options={"xatol": 1e-9}).x), 4)
