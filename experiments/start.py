@@ -7,12 +7,13 @@ import torch
 from common import parse, print_table, scenario, targets_in_image, thirty_targets
 
 import torchmix as tm
+from torchmix.faults.treatment import Treatment
+from torchmix.fitting.fit import Fitter
 from torchmix.imaging.classical import solve_one
 from torchmix.imaging.steps import Start
 from torchmix.parallel import run_jobs
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.studies.scoring import pair_up
-from torchmix.targets.fit import Fitter
 from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator
 from torchmix.targets.ml import Solver
 from torchmix.targets.relax import coarse_targets
@@ -28,12 +29,12 @@ def imaged(start: Start, outer: int, capture: tm.Capture) -> int:
 @torch.no_grad()
 def estimated(seeds: int, outer: int, capture: tm.Capture) -> int:
     """With that many of the image's highest peaks as the first targets."""
-    settings, fitter = make_estimator(capture, "ml", DEFAULT_FALSE_ALARM_RATE), Fitter(Likelihood(capture))
-    start = None
+    settings, treatment = make_estimator(capture, "ml", DEFAULT_FALSE_ALARM_RATE), Treatment(Likelihood(capture))
+    fitter, start = Fitter(treatment.screened), None
     if seeds:
         start = coarse_targets(fitter, solve_one(capture, settings.grid, outer=outer), seeds, seeds)[0].parameters
-    fit, rivals = Solver(fitter, settings.thresholds, 0, settings.most, settings.offsets).solve(start)
-    pairs = pair_up(capture, report(fitter, fit, rivals, tm.Status.CONVERGED).targets, settings.offsets)
+    solution = Solver(treatment, settings.prior, 0, settings.most, settings.offsets).solve(fitter, start)
+    pairs = pair_up(capture, report(solution, settings.prior, tm.Status.CONVERGED).targets, settings.offsets)
     return sum(pairing.direct for pairing in pairs.values())
 
 

@@ -9,6 +9,8 @@ LAYERS = [
     ("receiver",),
     ("scenes",),
     ("bounds", "imaging"),
+    ("fitting",),
+    ("faults",),
     ("targets",),
     ("io", "design"),
     ("plots", "studies"),

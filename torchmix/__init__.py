@@ -8,7 +8,7 @@ from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image
 from torchmix.imaging.matched import matched_filter
 from torchmix.imaging.unrolled import UnrolledMLIKES
-from torchmix.io.captures import load_capture, load_design, save_capture, save_design
+from torchmix.io.captures import load_capture, load_design, save_calibration, save_capture, save_design
 from torchmix.io.configs import load_scenario
 from torchmix.io.results import load_estimate, save_estimate
 from torchmix.model.codes import slow_time_code
@@ -21,12 +21,14 @@ from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.receiver.thresholds import level_thresholds
 from torchmix.scenes.simulation import quantize, simulate
 from torchmix.studies.monte_carlo import monte_carlo
+from torchmix.targets.calibration import Calibration, calibrate
 from torchmix.targets.frames import estimate
 from torchmix.targets.result import Estimate, Result, Target
 
 __version__ = "0.1.0"
 __all__ = [
     "Bound",
+    "Calibration",
     "Capture",
     "Estimate",
     "Grid",
@@ -39,6 +41,7 @@ __all__ = [
     "Status",
     "Target",
     "UnrolledMLIKES",
+    "calibrate",
     "crb",
     "estimate",
     "fisher_information",
@@ -51,6 +54,7 @@ __all__ = [
     "mlikes",
     "monte_carlo",
     "quantize",
+    "save_calibration",
     "save_capture",
     "save_design",
     "save_estimate",

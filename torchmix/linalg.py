@@ -23,3 +23,8 @@ def solve_upper(factor: Tensor, columns: Tensor) -> Tensor:
 
 def log_det(factor: Tensor) -> Tensor:
     return 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+
+
+def information_factor(information: Tensor) -> Tensor:
+    """The lower Cholesky factor, of a matrix that rounding may have left slightly indefinite."""
+    return cholesky(information + torch.diag(information.diagonal()) * 100 * torch.finfo(information.dtype).eps)

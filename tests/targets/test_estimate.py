@@ -7,10 +7,10 @@ import torch
 
 import torchmix as tm
 from tests.helpers import ROOT, SCENE, mask, places, rebuilt, record, rescaled, scattered, small_radar
+from torchmix.fitting.fit import Fitter
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.scenes.prior import ListedTarget, ScenePrior
 from torchmix.targets import methods
-from torchmix.targets.fit import Fitter
 from torchmix.targets.peaks import find_peaks
 from torchmix.targets.relax import coarse_targets, refine_cyclically
 

@@ -38,6 +38,7 @@ class Bound:
     _radar: Radar
     _placement: Tensor
     _valid: Tensor | None = None
+    _angle: Tensor | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -46,7 +47,8 @@ class Bound:
             "the problem is singular or nearly so, and the undetermined parameters have infinite bounds. Usual causes: "
             "targets that coincide or have no amplitude, and one-bit data with zero or far-away thresholds"
         )
-        aliases = alias_warning(self._radar, self._placement.detach().cpu() > 0.5, self._valid)
+        sine = None if self._angle is None else self._angle.sin()
+        aliases = alias_warning(self._radar, self._placement.detach().cpu() > 0.5, self._valid, sine)
         return [text for text in (singular if self.singular.any() else "", aliases) if text]
 
 
@@ -81,4 +83,5 @@ def crb(
         _radar=radar,
         _placement=adc.placement,
         _valid=adc.valid,
+        _angle=scene.angle,
     )

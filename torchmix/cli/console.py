@@ -46,26 +46,20 @@ def element_name(index: tuple[int, ...], range_m: float | None) -> str:
     return name if range_m is None else f"{name} at {range_m:.2f} m"
 
 
-def print_result(result: Result) -> None:
+def print_result(result: Result, with_suspects: bool = False) -> None:
     noise = (
         f", noise_std {result.noise_std:.4g}"
         if math.isfinite(result.noise_std) and not result.relative_amplitude
         else ""
     )
     count = f"{len(result.targets)} target{'s' * (len(result.targets) != 1)}"
+    count += f", {len(result.suspects)} suspect{'s' * (len(result.suspects) != 1)}" * bool(result.suspects)
     message = f" ({result.message})" if result.message else ""
     print(f"{element_name(result.index, result.range_m)}: {count}{noise}, {result.status}{message}")
-    if result.targets:
-        speed = ["m/s"] * (result.targets[0].velocity_mps is not None)
-        header = [
-            "angle (deg)",
-            "std",
-            "Doppler (rad)",
-            "std",
-            *speed,
-            "rel. dB" if result.relative_amplitude else "power (dB)",
-        ]
-        print_table([*header, "notes"], map(_target_row, result.targets), left=[len(header)])
+    _print_targets(result.targets, result.relative_amplitude)
+    if result.suspects and with_suspects:
+        print("suspects:")
+        _print_targets(result.suspects, result.relative_amplitude)
 
 
 def target_notes(target: Target) -> str:
@@ -73,11 +67,21 @@ def target_notes(target: Target) -> str:
         f"{math.degrees(angle):.1f}" + (f" at {doppler:.2f}" if abs(doppler - target.doppler) > 0.01 else "")
         for angle, doppler in target.aliases
     ]
-    return "extended" if target.extended else f"or angle {', '.join(places)}" if places else ""
+    notes = (target.reason, "extended" * target.extended, f"or angle {', '.join(places)}" * bool(places))
+    return "; ".join(filter(None, notes))
 
 
-def _target_row(target: Target) -> list[str]:
-    speed = [] if target.velocity_mps is None else [f"{target.velocity_mps:z.2f}"]
-    angle = [f"{target.angle_deg:z.4f}", f"{math.degrees(target.angle_std):.2g}"]
-    doppler = [f"{target.doppler:z.5f}", f"{target.doppler_std:.2g}"]
-    return [*angle, *doppler, *speed, f"{target.power_db:z.1f}", target_notes(target)]
+def _print_targets(targets: Sequence[Target], relative: bool) -> None:
+    if targets:
+        columns = [_cells(target, relative) for target in targets]
+        header = [name.strip() for name in columns[0]]
+        print_table(header, (list(cells.values()) for cells in columns), left=[len(header) - 1])
+
+
+def _cells(target: Target, relative: bool) -> dict[str, str]:
+    cells = {"angle (deg)": f"{target.angle_deg:z.4f}", "std": f"{math.degrees(target.angle_std):.2g}"}
+    if not math.isnan(target.doppler):
+        cells |= {"Doppler (rad)": f"{target.doppler:z.5f}", "std ": f"{target.doppler_std:.2g}"}
+    if target.velocity_mps is not None:
+        cells["m/s"] = f"{target.velocity_mps:z.2f}"
+    return cells | {"rel. dB" if relative else "power (dB)": f"{target.power_db:z.1f}", "notes": target_notes(target)}

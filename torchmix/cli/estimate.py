@@ -1,5 +1,6 @@
 """Find the targets in a capture."""
 
+import math
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -10,13 +11,14 @@ from torchmix.cli.options import (
     add_capture_options,
     add_compute_options,
     add_method_options,
+    capture_inputs,
     placed,
     read_capture,
     read_grid,
     read_method,
 )
 from torchmix.io.atomic import check_outputs
-from torchmix.io.results import estimate_record, save_estimate
+from torchmix.io.results import estimate_record, save_estimate, save_suspects
 from torchmix.targets.frames import MAX_TARGETS, estimate
 from torchmix.targets.result import Estimate
 
@@ -31,6 +33,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--count", type=int, help="the number of targets in each bin, if it is known")
     parser.add_argument("--noise-std", type=float, help="the RMS of the complex noise, if it is known")
     parser.add_argument("--max-targets", type=int, default=MAX_TARGETS, help="in each bin; default %(default)s")
+    known = parser.add_argument_group("what is known of the scene")
+    known.add_argument("--max-angle-deg", type=float, help="the field of view, to either side of broadside")
+    known.add_argument("--max-speed-mps", type=float, help="the greatest speed, towards or away")
+    known.add_argument("--max-doppler-rad", type=float, dest="max_doppler", help="the same in radians per pulse")
+    parser.add_argument("--suspects", action="store_true", help="also print the table of suspects")
     add_compute_options(parser)
 
 
@@ -38,12 +45,13 @@ def run(options: Namespace) -> int:
     selection, out = read_capture(options), options.out
     if out:
         outputs = [
-            *(out / name for name in (*_TABLES, "range_angle.png")),
+            *(out / name for name in (*_TABLES, "suspects.csv", "range_angle.png")),
             *selection.pictures(out, "targets").values(),
         ]
-        check_outputs(outputs, [options.file, options.radar])
+        check_outputs(outputs, capture_inputs(options))
     passed = ("false_alarm_rate", "count", "noise_std", "max_targets", "max_memory_gb", "workers", "cluster")
-    settings = {name: getattr(options, name) for name in passed}
+    settings = {name: getattr(options, name) for name in (*passed, "max_speed_mps", "max_doppler")}
+    settings["max_angle"] = None if options.max_angle_deg is None else math.radians(options.max_angle_deg)
     found = estimate(
         placed(selection.capture, options), read_method(options), grid=read_grid(options), progress=True, **settings
     )
@@ -52,14 +60,15 @@ def run(options: Namespace) -> int:
     if out:
         for name in _TABLES:
             save_estimate(out / name, found)
+        save_suspects(out / "suspects.csv", found)
         _draw(out, selection, found)
-        note(f"wrote {', '.join(_TABLES)} and pictures in {out}")
+        note(f"wrote {', '.join(_TABLES)}, suspects.csv and pictures in {out}")
     if options.json:
         print_json(estimate_record(found))
     else:
         for result in found:
-            print_result(result)
-    for warning in found.warnings:
+            print_result(result, options.suspects)
+    for warning in (*found.warnings, *found.misfit):
         warn(warning)
     return warn_of_statuses(result.status for result in found)
 
@@ -74,7 +83,7 @@ def _draw(out: Path, selection: Selection, found: Estimate) -> None:
         result, capture = found.results[key], selection.capture.element(key)
         title = f"Targets by {found.method}: {element_name(result.index, result.range_m)}"
         draw_target_map(axes, result.targets, capture.radar, title, result.relative_amplitude)
-        mark(axes, result.targets, capture.truth)
+        mark(axes, result.targets, capture.truth, result.suspects)
         save_figure(path, figure)
     if len(found) > 1:
         figure, (left, right) = new_figure(1, 2, size=(6, 5.2))

@@ -4,23 +4,28 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from torchmix.cli.console import element_name, note, print_table, warn, warn_of_statuses
 from torchmix.cli.options import (
     Selection,
     add_capture_options,
     add_compute_options,
+    capture_inputs,
     placed,
     read_capture,
     read_grid,
     refuse_unused,
 )
 from torchmix.imaging.classical import INNER, OUTER, TOLERANCE, mlikes
+from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES, Image
 from torchmix.imaging.matched import matched_filter
 from torchmix.io.atomic import check_outputs
 from torchmix.io.results import save_image
-from torchmix.targets.peaks import find_peaks
+from torchmix.model.radar import Radar
+from torchmix.model.steering import Steering, wrap
+from torchmix.targets.peaks import find_peaks, gathered_peaks
 
 _TITLES = {"mlikes": "mLIKES", "matched-filter": "Matched filter"}
 _LISTED_PEAKS = 8
@@ -42,9 +47,11 @@ def run(options: Namespace) -> int:
     selection, out, grid = read_capture(options), options.out, read_grid(options)
     arrays = out / f"image.{options.format}"
     check_outputs(
-        [arrays, out / "range_angle.png", *selection.pictures(out, "image").values()], [options.file, options.radar]
+        [arrays, out / "range_angle.png", *selection.pictures(out, "image").values()], capture_inputs(options)
     )
     capture = placed(selection.capture, options)
+    if grid is not None and capture.radar.pulses == 1:  # its Dopplers would all be the same atom
+        grid = Grid(grid.angle, 1)
     if options.method == "mlikes":
         passed = ("outer", "inner", "tol", "nesterov", "max_memory_gb", "workers", "cluster")
         image = mlikes(capture, grid, progress=True, **{name: getattr(options, name) for name in passed})
@@ -67,18 +74,11 @@ def _show(out: Path, selection: Selection, image: Image, method: str) -> None:
     from torchmix.plots.range_angle import draw_frame_image
 
     local, indices = list(np.ndindex(selection.capture.batch_shape)), selection.indices()
-    angle_deg, doppler = image.grid.angle.rad2deg().numpy(), image.grid.doppler.numpy()
     for key, path in selection.pictures(out, "image").items():
         capture, part = selection.capture.element(key), image[local[key]]
         name = element_name(indices[key], None if capture.range_m is None else float(capture.range_m))
         print(f"{name}: highest peaks, {part.status}")
-        rows, columns = (index.tolist() for index in find_peaks(part.amplitude.abs(), _LISTED_PEAKS))
-        power = part.power_db
-        peaks = (
-            [f"{angle_deg[a]:z.2f}", f"{doppler[d]:z.3f}", f"{power[a, d]:z.1f}"]
-            for a, d in zip(rows, columns, strict=True)
-        )
-        print_table(["angle (deg)", "Doppler (rad)", "power (dB)"], peaks)
+        _print_peaks(part, capture.radar, is_sparse=method == _TITLES["mlikes"])
         figure, (axes,) = new_figure()
         draw_image(axes, part, capture.radar, f"{method}: {name}")
         mark(axes, truth=capture.truth)
@@ -89,3 +89,21 @@ def _show(out: Path, selection: Selection, image: Image, method: str) -> None:
         draw_frame_image(axes, strongest, image.grid, *selection.rows())
         axes.set_title(method)
         save_figure(out / "range_angle.png", figure)
+
+
+def _print_peaks(image: Image, radar: Radar, is_sparse: bool) -> None:
+    amplitude, grid = image.amplitude.to("cpu", torch.complex128), image.grid
+    if is_sparse:
+        steering = Steering.of(radar, amplitude.device, torch.float64)
+        (sine, doppler), size = gathered_peaks(amplitude, grid, steering, _LISTED_PEAKS)
+    else:
+        rows, columns = find_peaks(amplitude.abs(), _LISTED_PEAKS)
+        sine, doppler, size = grid.angle[rows].sin(), grid.doppler[columns], amplitude[rows, columns]
+    table = {
+        "angle (deg)": [f"{angle:z.2f}" for angle in sine.asin().rad2deg().tolist()],
+        "Doppler (rad)": [f"{value:z.3f}" for value in wrap(doppler).tolist()],
+        "power (dB)": [f"{power:z.1f}" for power in (20 * size.abs().log10()).tolist()],
+    }
+    if radar.pulses == 1:
+        del table["Doppler (rad)"]
+    print_table(list(table), zip(*table.values(), strict=True))

@@ -7,11 +7,11 @@ import warnings
 from collections.abc import Sequence
 
 from torchmix import __version__
-from torchmix.cli import crb, demo, design, estimate, image, quantize, simulate, study
+from torchmix.cli import calibrate, crb, demo, design, estimate, image, quantize, simulate, study
 from torchmix.cli.console import warn
 from torchmix.errors import InputError
 
-_COMMANDS = (demo, simulate, quantize, estimate, image, crb, study, design)
+_COMMANDS = (demo, simulate, quantize, calibrate, estimate, image, crb, study, design)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

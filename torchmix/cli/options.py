@@ -10,7 +10,7 @@ import torch
 
 from torchmix.errors import MAX_MEMORY_GB, InputError, require_count
 from torchmix.imaging.grid import Grid
-from torchmix.io.captures import load_capture, load_design
+from torchmix.io.captures import load_design, load_with_gains
 from torchmix.io.configs import Config, load_config
 from torchmix.io.limits import MAX_FILE_GB
 from torchmix.io.matlab import MAT_VERSIONS
@@ -25,6 +25,7 @@ class Selection(NamedTuple):
 
     capture: Capture
     bins: list[int] | None
+    gains: tuple[np.ndarray, np.ndarray]  # of the transmitters and the receivers, which the loader has applied
 
     def indices(self) -> list[tuple[int, ...]]:
         """Each element's index in the file."""
@@ -54,6 +55,7 @@ def add_capture_options(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("reading the file")
     group.add_argument("--bins", help="a part of the first batch axis, counted from 0: 60, or 60,107, or 50:70")
     group.add_argument("--radar", type=Path, help="a YAML config or a design file that describes the radar and ADCs")
+    group.add_argument("--calibration", type=Path, help="the channels' gains, from torchmix calibrate")
     group.add_argument("--variable", default="samples", help="the name of the samples, as name or struct.field")
     group.add_argument("--axes", help="the axes of the samples, such as rx,pulse,range or range,pulse,rx,iq")
     group.add_argument(
@@ -63,17 +65,21 @@ def add_capture_options(parser: ArgumentParser) -> None:
     group.add_argument("--max-file-gb", type=float, default=MAX_FILE_GB, help="default %(default)s")
 
 
+def capture_inputs(options: Namespace) -> list[Path | None]:
+    return [options.file, options.radar, options.calibration]
+
+
 def read_capture(options: Namespace) -> Selection:
-    reading = ("radar", "variable", "axes", "steering_sign", "position_unit", "max_file_gb")
-    capture = load_capture(options.file, **{name: getattr(options, name) for name in reading})
+    reading = ("radar", "calibration", "variable", "axes", "steering_sign", "position_unit", "max_file_gb")
+    capture, gains = load_with_gains(options.file, **{name: getattr(options, name) for name in reading})
     if options.bins is None:
-        return Selection(capture, None)
+        return Selection(capture, None, gains)
     if not capture.batch_shape:
         raise InputError(f"--bins selects along a batch axis, and {options.file} has none")
     bins = _parse_bins(options.bins, capture.batch_shape[0])
     capture = capture[bins]
     capture.require_usable()
-    return Selection(capture, bins)
+    return Selection(capture, bins, gains)
 
 
 def _parse_bins(text: str, count: int) -> list[int]:

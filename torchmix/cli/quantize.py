@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 
 from torchmix.cli.console import note
-from torchmix.cli.options import add_capture_options, add_capture_output, read_capture, refuse_unused
+from torchmix.cli.options import add_capture_options, add_capture_output, capture_inputs, read_capture, refuse_unused
 from torchmix.errors import require_count
 from torchmix.io.adc_config import mask_from_indices
 from torchmix.io.arrays import require_array_suffix
@@ -44,7 +44,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     require_array_suffix(options.out)
-    check_outputs([options.out], [options.file, options.radar, options.design])
+    check_outputs([options.out], [*capture_inputs(options), options.design])
     capture = read_capture(options).capture
     if options.design:
         refuse_unused(options, ["thresholds", "per", "levels", "seed", "bits", "step", "full_scale"], "--design")

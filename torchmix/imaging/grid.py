@@ -49,12 +49,12 @@ class Grid:
     ) -> "Grid":
         """The default: even in sin(angle), with the given points per resolution cell."""
         angles = 2 * math.ceil(per_angle_cell / radar.resolution[0] - 1e-9)
-        return cls.even_in_sine(max(angles, least_angles), per_doppler_cell * radar.pulses)
+        return cls.even_in_sine(max(angles, least_angles), per_doppler_cell * radar.pulses if radar.pulses > 1 else 1)
 
     @property
     def doppler(self) -> Tensor:
-        """(doppler,) radians per pulse."""
-        return math.pi * _even_steps(self.shape[1])
+        """(doppler,) radians per pulse. The one bin of a single pulse is at zero."""
+        return math.pi * (_even_steps(self.shape[1]) + (self.shape[1] == 1))
 
     @property
     def angle_edges(self) -> Tensor:

@@ -171,11 +171,12 @@ class Steps:
     def _surrogate(self, gap: Tensor, variance: Tensor, eta: Tensor) -> tuple[Tensor, _Surrogate]:
         """The objective's terms for the readings (...), and their majorizer."""
         whitened = gap * torch.where(self._coarse_parts, eta[..., None], variance[..., None].rsqrt())
-        terms, half_width = self.likelihood.expand(whitened, eta, curved=False), self.likelihood.readings.half_width
+        readings, whitening = self.likelihood.readings, self.likelihood.whitening(eta)
+        terms, half_width = readings.expand(whitened, whitening, curved=False), readings.half_width
         centre = (whitened - terms.slope) * self._coarse_parts
         if self._inner_cells is None or half_width is None:
             return terms.misfit, _Surrogate(centre, None)
-        widths = torch.where(self._inner_cells, half_width * (math.sqrt(2) * eta[..., None]), 1)
+        widths = torch.where(self._inner_cells, half_width * whitening, 1)
         return terms.misfit + widths.log().sum(-1), _Surrogate(centre, 1 - terms.curvature)
 
     def _per_part(self, rows: Tensor) -> Tensor:

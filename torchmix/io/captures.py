@@ -29,12 +29,14 @@ from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.quantizer import MixedQuantizer
+from torchmix.targets.calibration import Calibration
 
 
 def load_capture(
     path: PathLike,
     *,
     radar: PathLike | None = None,
+    calibration: PathLike | None = None,
     variable: str = "samples",
     axes: str | None = None,
     steering_sign: int | None = None,
@@ -45,16 +47,37 @@ def load_capture(
 
     Args:
         radar: a YAML config or a design file, whose radar and ADC layout take the place of the file's own.
+        calibration: a file of `save_calibration`, whose gains take the place of the file's own.
         variable: the name of the samples, as "name" or "struct.field".
         axes: the samples' axes, as in "rx,pulse,range". Needed only if their lengths do not tell.
         steering_sign: +1 if the recording follows exp(+2j pi x sin(angle)); the paper's is -1.
         position_unit: "m" if the positions are in metres; the file must then give carrier_hz.
         max_file_gb: refuse a file whose arrays declare more.
     """
+    return load_with_gains(path, radar, calibration, variable, axes, steering_sign, position_unit, max_file_gb)[0]
+
+
+def load_with_gains(
+    path: PathLike,
+    radar: PathLike | None,
+    calibration: PathLike | None,
+    variable: str,
+    axes: str | None,
+    steering_sign: int | None,
+    position_unit: str,
+    max_file_gb: float,
+) -> tuple[Capture, tuple[np.ndarray, np.ndarray]]:
+    """`load_capture`, and the gains of the transmitters and of the receivers that it applied."""
     if position_unit not in ("wavelength", "m"):
         raise InputError(f"position_unit must be wavelength or m, not {position_unit!r}")
     contents = read_arrays(path, max_file_gb)
     described, adc_for = ({}, None) if radar is None else _radar_file(radar)
+    if calibration is not None:
+        stored = read_arrays(calibration).arrays
+        with naming(calibration):
+            described |= {
+                key: value for key, value in find_fields(stored, "rx_gains").items() if key.endswith("_gains")
+            }
     with naming(path):
         fields = _overridden(find_fields(contents.arrays, variable), described)
         if steering_sign is not None:
@@ -64,7 +87,15 @@ def load_capture(
         antennas, gains = radar_from(fields)
     adc = {} if adc_for is None else adc_for(antennas)
     with naming(path):
-        return _capture_from(_overridden(fields, adc), antennas, gains, axes, contents.from_matlab, "thresholds" in adc)
+        fields = _overridden(fields, adc)
+        capture = _capture_from(fields, antennas, gains, axes, contents.from_matlab, "thresholds" in adc)
+    return capture, (fields.get("tx_gains", np.ones(1)).ravel(), gains)
+
+
+def save_calibration(path: PathLike, calibration: Calibration) -> None:
+    """Write a .npz or .mat file with `tx_gains` and `rx_gains`, for `load_capture` and `--calibration`."""
+    gains = {key: getattr(calibration, key).numpy(force=True) for key in ("tx_gains", "rx_gains")}
+    write_arrays(path, gains | {"format_version": np.array(FIRST_VERSION)})
 
 
 def save_capture(path: PathLike, capture: Capture, *, mat_version: str = "7") -> None:
@@ -109,7 +140,8 @@ def _radar_file(path: PathLike) -> tuple[Arrays, Callable[[Radar], Arrays]]:
         return described_radar(path), partial(described_adc, path)
     contents = read_arrays(path)
     with naming(path):
-        fields = find_fields(contents.arrays, "code")
+        is_calibration = set(contents.arrays) <= {"tx_gains", "rx_gains", "format_version"}
+        fields = find_fields(contents.arrays, "rx_gains" if is_calibration else "code")
     described = {key: value for key, value in fields.items() if key in RADAR_KEYS}
     return described, naming(path)(partial(_stored_adc, fields, contents.from_matlab))
 

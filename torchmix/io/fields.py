@@ -29,12 +29,13 @@ def find_fields(variables: Arrays, anchor: str) -> Arrays:
     Unless it is itself a known key, `anchor` is the user's name for the samples.
     """
     wanted = anchor.lower()
+    names_samples = wanted not in ("code", "rx_gains")
     holders = [name for name in variables if name.lower() == wanted]
     holders = holders or [name for name in variables if name.lower().endswith(f".{wanted}")]
     holders = [anchor] if anchor in holders and wanted not in KEYS else holders
     if len(holders) != 1:
         listing = ", ".join(f"{name} {variables[name].shape}" for name in holders or list(variables)[:20]) or "nothing"
-        hint = "; name the samples with --variable" if wanted != "code" else ""
+        hint = "; name the samples with --variable" if names_samples else ""
         raise InputError(f"found {'several' if holders else 'no'} {anchor!r}: the file holds {listing}{hint}")
     scope = holders[0].rpartition(".")[0]
     fields: Arrays = {}
@@ -49,7 +50,7 @@ def find_fields(variables: Arrays, anchor: str) -> Arrays:
     strangers, elsewhere = [], {}
     for name, value in variables.items():
         place, _, key = name.rpartition(".")
-        key = "samples" if name == holders[0] and wanted != "code" else key.lower()
+        key = "samples" if name == holders[0] and names_samples else key.lower()
         if key == "samples" and name != holders[0]:
             continue
         if place not in ("", scope):

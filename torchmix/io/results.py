@@ -13,7 +13,7 @@ from torchmix.errors import InputError, naming
 from torchmix.imaging.image import Image
 from torchmix.io.arrays import write_arrays
 from torchmix.io.atomic import PathLike, atomic_write, read_json, write_json
-from torchmix.io.limits import FIRST_VERSION, require_known_version
+from torchmix.io.limits import FIRST_VERSION, NEWEST_VERSION, require_known_version
 from torchmix.model.radar import Radar
 from torchmix.model.status import Status
 from torchmix.targets.result import Estimate, Result, Target
@@ -39,6 +39,12 @@ def save_estimate(path: PathLike, estimate: Estimate) -> None:
         raise InputError(f"{path}: the name must end in .json, .csv or .mat")
 
 
+def save_suspects(path: PathLike, estimate: Estimate) -> None:
+    """As CSV. They have a file of their own, so that no reader of the targets takes them for such."""
+    with atomic_write(path) as file:
+        file.write(_csv(estimate_record(estimate)["results"], suspects=True).encode())
+
+
 def load_estimate(path: PathLike) -> Estimate:
     """Read the JSON of `save_estimate` or of `torchmix estimate`."""
     record = read_json(path)
@@ -55,12 +61,19 @@ def load_estimate(path: PathLike) -> Estimate:
 
 def estimate_record(estimate: Estimate) -> dict[str, Any]:
     return {
-        "format_version": FIRST_VERSION,
+        "format_version": _version(estimate),
         "method": estimate.method,
         "batch_shape": list(estimate.batch_shape),
         "warnings": list(estimate.warnings),
+        "misfit": list(estimate.misfit),
         "results": [result_record(result) for result in estimate],
     }
+
+
+def _version(estimate: Estimate) -> int:
+    """A reader of version 1 would drop suspects and misfit, and has no value for an unknown Doppler."""
+    is_new = any(r.suspects or r.misfit or any(math.isnan(t.doppler) for t in r.targets) for r in estimate)
+    return NEWEST_VERSION if is_new else FIRST_VERSION
 
 
 def result_record(result: Result) -> dict[str, Any]:
@@ -72,6 +85,8 @@ def result_record(result: Result) -> dict[str, Any]:
         "noise_std": finite_or_none(result.noise_std),
         "relative_amplitude": result.relative_amplitude,
         "targets": [_target_record(target) for target in result.targets],
+        "suspects": [_target_record(target) for target in result.suspects],
+        "misfit": list(result.misfit),
     }
 
 
@@ -79,11 +94,13 @@ def result_from(record: dict[str, Any]) -> Result:
     return Result(
         status=Status(record["status"]),
         targets=tuple(_target_from(target) for target in record["targets"]),
-        noise_std=math.nan if record["noise_std"] is None else record["noise_std"],
+        noise_std=_or_nan(record["noise_std"]),
         relative_amplitude=record["relative_amplitude"],
         message=record.get("message", ""),
         index=tuple(record["index"]),
         range_m=record.get("range_m"),
+        suspects=tuple(_target_from(target) for target in record.get("suspects", ())),
+        misfit=tuple(record.get("misfit", ())),
     )
 
 
@@ -94,9 +111,10 @@ def finite_or_none(value: float) -> float | None:
 
 def save_image(path: PathLike, image: Image, radar: Radar, range_m: Tensor | None, bins: list[int] | None) -> None:
     """Write .npz or .mat. `bins` are the positions of the images in the capture file, if only some were made."""
+    doppler = image.grid.doppler * (1 if radar.pulses > 1 else math.nan)
     tensors = {name: getattr(image, name) for name in ("amplitude", "noise", "objective", "relative_amplitude")}
-    tensors |= {"angle_deg": image.grid.angle.rad2deg(), "doppler_rad": image.grid.doppler}
-    tensors |= {"velocity_mps": radar.velocity(image.grid.doppler), "range_m": range_m}
+    tensors |= {"angle_deg": image.grid.angle.rad2deg(), "doppler_rad": doppler}
+    tensors |= {"velocity_mps": radar.velocity(doppler) if radar.pulses > 1 else None, "range_m": range_m}
     arrays = {name: values.numpy(force=True) for name, values in tensors.items() if values is not None}
     plain = {"status": np.array(image.status).astype(str), "approximate": image.approximate, "bins": bins}
     plain["format_version"] = FIRST_VERSION
@@ -106,49 +124,65 @@ def save_image(path: PathLike, image: Image, radar: Radar, range_m: Tensor | Non
 def _target_record(target: Target) -> dict[str, Any]:
     return {
         "angle_deg": target.angle_deg,
-        "doppler_rad": target.doppler,
+        "doppler_rad": finite_or_none(target.doppler),
         **({} if target.velocity_mps is None else {"velocity_mps": target.velocity_mps}),
         "amplitude": [target.amplitude.real, target.amplitude.imag],
         "power_db": finite_or_none(target.power_db),
         "angle_std_deg": math.degrees(target.angle_std),
-        "doppler_std_rad": target.doppler_std,
+        "doppler_std_rad": finite_or_none(target.doppler_std),
         "angle_aliases_deg": [math.degrees(angle) for angle, _ in target.aliases],
-        "doppler_aliases_rad": [doppler for _, doppler in target.aliases],
+        "doppler_aliases_rad": [finite_or_none(doppler) for _, doppler in target.aliases],
         "extended": target.extended,
+        **({"reason": target.reason} if target.reason else {}),
     }
 
 
 def _target_from(record: dict[str, Any]) -> Target:
     return Target(
         angle=math.radians(record["angle_deg"]),
-        doppler=record["doppler_rad"],
+        doppler=_or_nan(record["doppler_rad"]),
         amplitude=complex(*record["amplitude"]),
         angle_std=math.radians(record["angle_std_deg"]),
-        doppler_std=record["doppler_std_rad"],
-        aliases=tuple(zip(map(math.radians, record["angle_aliases_deg"]), record["doppler_aliases_rad"], strict=True)),
+        doppler_std=math.inf if record["doppler_std_rad"] is None else record["doppler_std_rad"],
+        aliases=tuple(
+            zip(
+                map(math.radians, record["angle_aliases_deg"]), map(_or_nan, record["doppler_aliases_rad"]), strict=True
+            )
+        ),
         extended=record["extended"],
         velocity_mps=record.get("velocity_mps"),
+        reason=record.get("reason", ""),
     )
+
+
+def _or_nan(value: float | None) -> float:
+    return math.nan if value is None else value
 
 
 def _row(result: dict[str, Any], target: dict[str, Any]) -> dict[str, Any]:
     return result | target | dict(zip(("amplitude_real", "amplitude_imag"), target.get("amplitude", ()), strict=False))
 
 
-def _csv(results: list[dict[str, Any]]) -> str:
+def _csv(results: list[dict[str, Any]], suspects: bool = False) -> str:
     """A row per target, and one without a target for each element that has none. Lists are in brackets."""
     text = io.StringIO()
-    writer = csv.DictWriter(text, _RESULT_COLUMNS + _TARGET_COLUMNS, extrasaction="ignore")
+    writer = csv.DictWriter(
+        text, (*_RESULT_COLUMNS, *_TARGET_COLUMNS, "reason" if suspects else "misfit"), extrasaction="ignore"
+    )
     writer.writeheader()
     for result in results:
-        for target in result["targets"] or [{}]:
-            writer.writerow(_row(result, target) | {"index": " ".join(map(str, result["index"]))})
+        faults = "; ".join(dict.fromkeys(message.partition(":")[0] for message in result["misfit"]))
+        for target in result["suspects"] if suspects else result["targets"] or [{}]:
+            writer.writerow(_row(result, target) | {"index": " ".join(map(str, result["index"])), "misfit": faults})
     return text.getvalue()
 
 
 def _columns(estimate: Estimate, results: list[dict[str, Any]]) -> dict[str, np.ndarray]:
     """Columns with a row per result, and columns with a row per target; `result_row` joins them, counted from 1."""
-    targets = [_row({"result_row": row}, t) for row, result in enumerate(results, 1) for t in result["targets"]]
+    targets, suspects = (
+        [_row({"result_row": row}, t) for row, result in enumerate(results, 1) for t in result[kind]]
+        for kind in ("targets", "suspects")
+    )
 
     def column(records: list[dict[str, Any]], key: str) -> np.ndarray:
         """Padded with NaN where a value is absent or a list is short."""
@@ -157,7 +191,9 @@ def _columns(estimate: Estimate, results: list[dict[str, Any]]) -> dict[str, np.
         return np.array([np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows]).reshape(-1, width)
 
     columns = {key: column(results, key) for key in _RESULT_COLUMNS if key != "status"}
-    columns |= {key: column(targets, key) for key in ("result_row", *_TARGET_COLUMNS)}
+    for prefix, records in (("", targets), ("suspect_", suspects)):
+        columns |= {prefix + key: column(records, key) for key in ("result_row", *_TARGET_COLUMNS)}
     texts = {"status": [result["status"] for result in results], "warnings": estimate.warnings}
+    texts |= {"misfit": ["\n".join(r["misfit"]) for r in results], "suspect_reason": [s["reason"] for s in suspects]}
     columns |= {key: np.array(values, object).reshape(-1, 1) for key, values in texts.items()}
-    return columns | {"method": np.array(estimate.method), "format_version": np.array(FIRST_VERSION)}
+    return columns | {"method": np.array(estimate.method), "format_version": np.array(_version(estimate))}

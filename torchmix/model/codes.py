@@ -32,3 +32,17 @@ def slow_time_code(kind: str, transmitters: int, pulses: int, *, seed: int | Non
     if kind == "ddm":
         return torch.exp(2j * math.pi * (tx * pulse % transmitters).double() / transmitters)
     raise InputError(f"unknown code {kind!r}; choose from {', '.join(CODE_KINDS)}")
+
+
+def code_period(code: Tensor) -> int:
+    """The pulses after which a (tx, pulse) code repeats, up to a phase, or 1 if it never does.
+
+    Dopplers that differ by 2 pi over the period, as with TDM, BPM and DDM, are told apart only by the array.
+    """
+    code = code.detach().to("cpu", torch.complex128)
+    pulses = code.shape[1]
+    overlap = torch.fft.ifft(torch.fft.fft(code, 2 * pulses).abs().square()).sum(0).abs()
+    energy = code.abs().square().sum(0).cumsum(0)
+    lags = torch.arange(1, pulses // 2 + 1, device="cpu")
+    repeats = overlap[lags] > (1 - 1e-6) * (energy[-1 - lags] * (energy[-1] - energy[lags - 1])).sqrt()
+    return int(lags[repeats][0]) if repeats.any() else 1

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmix.model.radar import Radar
-from torchmix.model.tensors import cast
+from torchmix.model.tensors import abs_squared, cast
 
 
 def wrap(phase: Tensor) -> Tensor:
@@ -20,12 +20,16 @@ def wrap(phase: Tensor) -> Tensor:
     return torch.where(wrapped < math.pi, wrapped, -math.pi)  # the remainder can round up to the modulus
 
 
-def cells_apart(
-    cell: tuple[float, float], sine: Tensor, doppler: Tensor, other_sine: Tensor, other_doppler: Tensor
-) -> Tensor:
-    """(..., target, other) distances in resolution cells, along the axis on which they are larger."""
-    across = (sine[..., None] - other_sine[..., None, :]).abs() / cell[0]
-    return torch.maximum(across, wrap(doppler[..., None] - other_doppler[..., None, :]).abs() / cell[1])
+def cells_apart(cell: tuple[float, ...], place: Tensor, other: Tensor) -> Tensor:
+    """(..., target, other) distances in resolution cells, along the axis on which they are largest.
+
+    A place is (..., axis, target): the sine, and then axes that wrap at 2 pi.
+    """
+    gaps = (place[..., None] - other[..., None, :]).unbind(-3)
+    distance = gaps[0].abs() / cell[0]
+    for gap, size in zip(gaps[1:], cell[1:], strict=True):
+        distance = torch.maximum(distance, wrap(gap).abs() / size)
+    return distance
 
 
 def phasor(phase: Tensor) -> Tensor:
@@ -40,7 +44,8 @@ class Steering:
     rx_slope: Tensor  # (rx,)
     rx_phases: Tensor  # (rx,)
     pulse: Tensor  # (pulse,) index of each pulse
-    code: Tensor  # (tx, pulse) complex
+    code: Tensor  # (..., tx, pulse) complex
+    rx_gains: Tensor | None = None  # (..., 1, rx) complex, while a fit allows for errors of the channels
 
     @classmethod
     def of(cls, radar: Radar, device: torch.device, dtype: torch.dtype) -> "Steering":
@@ -74,6 +79,15 @@ class Steering:
         across, along = self.factors(sine, doppler)
         return across[..., None] * along[..., None, :]
 
+    def overlaps(self, place: Tensor, other: Tensor) -> Tensor:
+        """(target, other) inner products of the atoms at (axis, target) places."""
+        (across, along), (other_across, other_along) = self.factors(*place), self.factors(*other)
+        return (across.conj() @ other_across.mT) * (along.conj() @ other_along.mT)
+
+    def energies(self, place: Tensor) -> Tensor:
+        across, along = self.factors(*place)
+        return abs_squared(across).sum(-1) * abs_squared(along).sum(-1)
+
     def echo(self, sine: Tensor, doppler: Tensor, amplitude: Tensor) -> Tensor:
         """The noise-free samples, (..., rx, pulse)."""
         across, along = self.factors(sine, doppler)
@@ -92,6 +106,12 @@ class Steering:
         jacobian[..., : sine.shape[-1], :, :].addcmul_(turned[..., None], along_by_sine[..., None, :])
         return scaled.mT @ along, jacobian
 
+    def transmitter_echoes(self, sine: Tensor, doppler: Tensor, amplitude: Tensor) -> Tensor:
+        """Each transmitter's share of the echo, (..., tx, rx, pulse)."""
+        across, transmit, rotation = self._phasors(sine, doppler)
+        channels = (transmit * amplitude[..., None]).mT[..., None, :] * across.mT[..., None, :, :]
+        return channels @ rotation[..., None, :, :] * self.code[..., None, :]
+
     def _phasors(self, sine: Tensor, doppler: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         sine = sine[..., None]
         phases = [
@@ -100,4 +120,4 @@ class Steering:
             doppler[..., None] * self.pulse,
         ]
         across, transmit, rotation = phasor(torch.cat(phases, -1)).split_with_sizes([p.shape[-1] for p in phases], -1)
-        return across, transmit, rotation
+        return across if self.rx_gains is None else across * self.rx_gains, transmit, rotation

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ def draw_image(axes: Axes, image: Image, radar: Radar, title: str, span_db: floa
         power = maximum_filter(power, [1 + 2 * (size // 100) for size in power.shape], mode=("nearest", "wrap"))
     angle, doppler = (
         image.grid.angle_edges.rad2deg().numpy(),
-        math.pi * (np.linspace(-1, 1, power.shape[1] + 1) - 1 / power.shape[1]),
+        math.pi * (np.linspace(-1, 1, power.shape[1] + 1) - (power.shape[1] > 1) / power.shape[1]),
     )
     mesh = axes.pcolormesh(angle, doppler, power.T, norm=scale, cmap="viridis", rasterized=True)
     axes.figure.colorbar(mesh, ax=axes, label=power_label(bool(image.relative_amplitude)))
@@ -47,15 +48,21 @@ def draw_image(axes: Axes, image: Image, radar: Radar, title: str, span_db: floa
 def draw_target_map(axes: Axes, targets: Sequence[Target], radar: Radar, title: str, relative: bool = False) -> None:
     """Targets coloured by power, where there is no image behind them."""
     power = np.array([target.power_db for target in targets])
-    places = ([target.angle_deg for target in targets], [target.doppler for target in targets])
+    places = ([target.angle_deg for target in targets], [_drawable(target).doppler for target in targets])
     dots = axes.scatter(*places, c=power, s=110, norm=colour_scale(power), cmap="viridis", linewidths=0)
     axes.figure.colorbar(dots, ax=axes, label=power_label(relative))
     axes.grid(alpha=0.25)
     _label(axes, radar, title)
 
 
-def mark(axes: Axes, targets: Sequence[Target] = (), truth: Scene | None = None) -> None:
-    """Overlay the truth, and estimates with their error bars and aliases."""
+def mark(
+    axes: Axes, targets: Sequence[Target] = (), truth: Scene | None = None, suspects: Sequence[Target] = ()
+) -> None:
+    """Overlay the truth, estimates with their error bars and aliases, and suspects."""
+    targets = [_drawable(target) for target in targets]
+    if suspects:
+        spots = np.array([(target.angle_deg, target.doppler) for target in map(_drawable, suspects)]).T
+        axes.scatter(spots[0], spots[1], marker="+", s=22, color="0.55", linewidths=0.8, label="suspect")
     if truth is not None and truth.angle.numel():
         places = (truth.angle.rad2deg().numpy(force=True), wrap(truth.doppler).numpy(force=True))
         axes.scatter(*places, s=150, facecolors="none", edgecolors="darkorange", linewidths=1.1, label="truth")
@@ -73,7 +80,16 @@ def mark(axes: Axes, targets: Sequence[Target] = (), truth: Scene | None = None)
         x, y = np.array(aliases).T[2:]
         axes.scatter(x, y, marker="D", s=16, facecolors="none", edgecolors="magenta", linewidths=0.8, label="alias")
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.11), ncols=4, frameon=False, fontsize="small")
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.11), ncols=5, frameon=False, fontsize="small")
+
+
+def _drawable(target: Target) -> Target:
+    """An unknown Doppler is drawn as a bar over all of them."""
+    if not math.isnan(target.doppler):
+        return target
+    return replace(
+        target, doppler=0.0, doppler_std=math.pi / 3, aliases=tuple((angle, 0.0) for angle, _ in target.aliases)
+    )
 
 
 def _label(axes: Axes, radar: Radar, title: str) -> None:

@@ -25,7 +25,11 @@ def draw_frame_image(axes: Axes, power_db: np.ndarray, grid: Grid, rows: np.ndar
 def draw_frame_targets(
     power_axes: Axes, motion_axes: Axes, estimate: Estimate, rows: np.ndarray, row_label: str
 ) -> None:
-    """Every target twice: coloured by power, and by speed. Weak ones are drawn small and first."""
+    """Every target twice: coloured by power, and by speed. Weak ones are drawn small and first, suspects in grey."""
+    if suspects := [(t.angle_deg, row) for row, result in zip(rows, estimate, strict=True) for t in result.suspects]:
+        spots = np.array(suspects)
+        power_axes.scatter(spots[:, 0], spots[:, 1], marker="+", s=9, color="0.75", linewidths=0.5, label="suspect")
+        power_axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), frameon=False, fontsize="small")
     found = [(row, target) for row, result in zip(rows, estimate, strict=True) for target in result.targets]
     found.sort(key=lambda pair: pair[1].power_db)
     angle, row, power = np.array([(t.angle_deg, row, t.power_db) for row, t in found]).reshape(-1, 3).T
@@ -36,12 +40,13 @@ def draw_frame_targets(
 
     has_speed = bool(found) and found[0][1].velocity_mps is not None
     motion = np.array([t.velocity_mps if has_speed else t.doppler for _, t in found], float)
-    reach = max(abs(motion).max(initial=0), 1e-9)
+    # A few outliers must not bleach the rest.
+    reach = max(np.quantile(np.r_[0, abs(np.nan_to_num(motion))], 0.98, method="higher"), 1e-9)
     dots = motion_axes.scatter(
         angle, row, c=motion, s=size, cmap="coolwarm", vmin=-reach, vmax=reach, edgecolors="0.4", linewidths=0.3
     )
     motion_axes.figure.colorbar(
-        dots, ax=motion_axes, label="closing speed (m/s)" if has_speed else "Doppler (rad/pulse)"
+        dots, ax=motion_axes, extend="both", label="closing speed (m/s)" if has_speed else "Doppler (rad/pulse)"
     )
     for axes in (power_axes, motion_axes):
         axes.set(xlabel="angle (degrees)", ylabel=row_label, xlim=(-90, 90))

@@ -1,12 +1,13 @@
 """The likelihood of a capture, in the form that every estimator here works on.
 
-With eta = 1 / noise_std, each I and Q part has a whitened gap x = sqrt(2) eta (echo - reference). Its misfit is x^2 / 2
-for a value, `-ln Phi(side x)` for a cell with one edge, and `-ln(Phi(h - x) - Phi(-h - x))` for one with two, whose
-half-width h is whitened likewise. The negative log-likelihood is `misfit - values ln(eta)` plus a constant.
+With eta = 1 / noise_std, the negative log-likelihood is the misfit of the readings less `values ln(eta)`, plus a
+constant.
 """
 
+import copy
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,24 +15,17 @@ from torch import Tensor
 from torchmix.model.steering import Steering
 from torchmix.model.tensors import from_real_parts, real_parts
 from torchmix.receiver.capture import Capture
-from torchmix.receiver.probit import cell_terms, cost_and_mills, curvature
-from torchmix.receiver.readings import Readings
+from torchmix.receiver.probit import cost_and_mills
+from torchmix.receiver.readings import Expansion, Readings
 
 
-class Expansion(NamedTuple):
-    """The misfit of each (..., part) and its derivatives. `CellTerms` explains the last three."""
+@dataclass(frozen=True, eq=False)
+class Removal:
+    """Samples that are left out of a likelihood, and why."""
 
-    gap: Tensor
-    cost: Tensor
-    slope: Tensor
-    curvature: Tensor
-    lever: Tensor  # the gap, moved by a cell's shift: the derivative by ln(eta) that the curvature acts on
-    resolved: Tensor
-    stiffness: Tensor
-
-    @property
-    def misfit(self) -> Tensor:
-        return self.cost.sum(-1)
+    name: str
+    samples: Tensor  # (rx, pulse) mask on the CPU
+    is_certain: bool = False  # else the final fit may yet agree with them
 
 
 class Likelihood:
@@ -41,71 +35,81 @@ class Likelihood:
         order: (rx,) the capture's number of each receiver.
         precise, coarse: (rx, pulse) masks of the valid samples, on the CPU.
         readings: flat (..., part), with I and Q interleaved.
-        reference: the readings' references as complex (..., rx, pulse).
-        values: (...) how many readings are values.
+        quietness: flat (part,) factors on eta, where some receivers have a noise level of their own; else None.
     """
 
     def __init__(self, capture: Capture) -> None:
         device, dtype = capture.samples.device, capture.samples.dtype.to_real()
-        self.radar = capture.radar
+        self.radar, self.bits = capture.radar, capture.bits
         self.order = torch.argsort(~capture.precise.all(1), stable=True)
         self.precise, self.coarse = capture.precise[self.order], capture.coarse[self.order]
-        self.precise_rows = int(self.precise.all(1).sum())
         self.may_clip = capture.full_scale is not None and bool(self.precise.any())
         self.steering = Steering.of(self.radar, device, dtype).select(self.order.to(device))
         readings = Readings.of(capture).flattened(self.order.to(device))
         rms = self._signal_rms(readings)
         self.scale = torch.where(rms > 0, rms, 1)
         self.has_scale = (rms > 0) | bool(self.precise.any())  # signs against zero thresholds have none
-        self.readings = readings = readings.divided(self.scale[..., None])
-        self.reference = from_real_parts(readings.reference, self.radar.pulses)
-        self._is_value = torch.zeros_like(readings.reference) if readings.is_value is None else readings.is_value
-        self.values = self._is_value.sum(-1)
-        self._has_edge = None if readings.side is None else readings.side.detach().abs().round()
+        self.readings = readings.divided(self.scale[..., None])
+        self.quietness: Tensor | None = None
+        self.removals: tuple[Removal, ...] = ()
+        thresholds = (
+            capture.thresholds if capture.rx_scales is None else capture.thresholds / capture.rx_scales.to(rms)[:, None]
+        )
+        self.thresholds = (
+            thresholds.expand_as(capture.samples)[..., self.order.to(device), :] / self.scale[..., None, None]
+        )
 
-    def gap(self, echo: Tensor, eta: Tensor) -> Tensor:
-        """(..., part), from an echo (..., rx, pulse) and eta (...)."""
-        return real_parts(echo - self.reference) * (math.sqrt(2) * eta[..., None])
+    @property
+    def precise_rows(self) -> int:
+        return int(self.precise.all(1).sum())
+
+    @property
+    def reference(self) -> Tensor:
+        """The readings' references as complex (..., rx, pulse)."""
+        return from_real_parts(self.readings.reference, self.radar.pulses)
+
+    @property
+    def values(self) -> Tensor:
+        """(...) how many readings are values."""
+        return self.readings.values.sum(-1)
+
+    def whitening(self, eta: Tensor) -> Tensor:
+        """(..., 1 or part), from eta (...)."""
+        factor = math.sqrt(2) * eta[..., None]
+        return factor if self.quietness is None else factor * self.quietness
+
+    def expand(self, echo: Tensor, eta: Tensor, curved: bool = True) -> Expansion:
+        """For an echo (..., rx, pulse)."""
+        whitening = self.whitening(eta)
+        return self.readings.expand((real_parts(echo) - self.readings.reference) * whitening, whitening, curved)
 
     def negative_log(self, echo: Tensor, eta: Tensor) -> Tensor:
-        return self.misfit(self.gap(echo, eta), eta) - self.values * eta.log()
+        return self.expand(echo, eta, curved=False).misfit - self.values * eta.log()
 
-    def misfit(self, gap: Tensor, eta: Tensor) -> Tensor:
-        return self.expand(gap, eta, curved=False).misfit
+    def changed(self, **attributes: Any) -> "Likelihood":
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
 
-    def least_misfit(self, gap: Tensor, eta: Tensor) -> Tensor:
-        """A cheap floor under `misfit`: a reading costs at least half the squared distance from its cell."""
-        readings, outside = self.readings, gap * self._is_value
-        if readings.side is not None:
-            outside = outside + (readings.side * gap).clamp_max(0)
-        if readings.half_width is not None:
-            beyond = (gap.abs() - readings.half_width * (math.sqrt(2) * eta[..., None])).clamp_min(0)
-            outside = outside + beyond * (readings.half_width > 0)
-        return outside.square().sum(-1) / 2
+    def without(self, removal: Removal) -> "Likelihood":
+        return self.changed(
+            readings=self.readings.without(self.per_part(removal.samples)),
+            precise=self.precise & ~removal.samples,
+            coarse=self.coarse & ~removal.samples,
+            removals=(*self.removals, removal),
+        )
 
-    def expand(self, gap: Tensor, eta: Tensor, curved: bool = True) -> Expansion:
-        """Differentiable. If not `curved`, the curvature of cells with one edge is left out."""
-        readings, is_value = self.readings, self._is_value
-        slope = is_value * gap
-        cost, bend = slope * gap / 2, is_value.expand_as(gap)
-        if readings.side is not None and self._has_edge is not None:
-            margin = readings.side * gap
-            edge_cost, mills = cost_and_mills(margin)
-            cost, slope = torch.addcmul(cost, self._has_edge, edge_cost), slope - readings.side * mills
-            if curved:
-                bend = torch.addcmul(bend, self._has_edge, curvature(margin, mills).clamp_min(1e-20))  # no denormals
-        if readings.half_width is None:
-            return Expansion(gap, cost, slope, bend, gap, is_value, is_value)
-        inner = readings.half_width > 0
-        half_width = torch.where(inner, readings.half_width * (math.sqrt(2) * eta[..., None]), 1)
-        others = (cost, slope, bend, is_value, 0 * is_value, is_value)
-        terms = (torch.where(inner, a, b) for a, b in zip(cell_terms(gap, half_width), others, strict=True))
-        cost, slope, bend, resolved, shift, stiffness = terms
-        return Expansion(gap, cost, slope, bend, gap + shift, resolved, stiffness)
+    def per_part(self, samples: Tensor) -> Tensor:
+        """(..., rx, pulse) spread over the flat parts."""
+        return samples.to(self.scale.device).flatten(-2).repeat_interleave(2, -1)
+
+    def by_sample(self, parts: Tensor) -> Tensor:
+        """Flat (..., part) as (..., rx, pulse, the parts of one)."""
+        return parts.unflatten(-1, (*self.precise.shape, -1))
 
     def expected_samples(self) -> Tensor:
         """(..., rx, pulse): the mean of each sample given its readings, for a white signal."""
-        slope = self.expand(-math.sqrt(2) * self.readings.reference, torch.ones_like(self.scale), curved=False).slope
+        slope = self.expand(0 * self.reference, torch.ones_like(self.scale), curved=False).slope
         return from_real_parts(slope / -math.sqrt(2), self.radar.pulses)
 
     def _signal_rms(self, readings: Readings) -> Tensor:

@@ -2,14 +2,38 @@
 
 A precise sample is a value. A sign, an outermost code and a clipped sample say on which side of an edge the value lay,
 an inner code says that it lay within half a step of a centre, and a missing sample says nothing.
+
+A reading's whitened gap is x = sqrt(2) (echo - reference) / noise_std. Its misfit is x^2 / 2 for a value,
+`-ln Phi(side x)` for a cell with one edge, and `-ln(Phi(h - x) - Phi(-h - x))` for one with two, whose half-width h is
+whitened likewise.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmix.receiver.capture import Capture
+from torchmix.receiver.probit import cell_terms, cost_and_mills, curvature
+
+
+class Expansion(NamedTuple):
+    """The misfit of each (..., part) and its derivatives by the gap. `CellTerms` explains the last three."""
+
+    gap: Tensor
+    cost: Tensor
+    slope: Tensor
+    curvature: Tensor
+    lever: Tensor  # the gap, moved by a cell's shift: the derivative by ln(eta) that the curvature acts on
+    resolved: Tensor
+    stiffness: Tensor
+
+    @property
+    def misfit(self) -> Tensor:
+        return self.cost.sum(-1)
 
 
 def is_clipped(parts: Tensor, full_scale: Tensor) -> Tensor:
@@ -24,6 +48,7 @@ class Readings:
     is_value: Tensor | None  # 1 or 0
     side: Tensor | None  # +1 above the edge, -1 below it, and 0 for the other kinds
     half_width: Tensor | None  # of a cell with two edges, and 0 for the other kinds
+    floor: Tensor | None = None  # the chance of this reading whatever the signal, where bits can be wrong
 
     @classmethod
     def of(cls, capture: Capture) -> "Readings":
@@ -53,8 +78,67 @@ class Readings:
         def flat(field: Tensor) -> Tensor:
             return field.expand(*field.shape[:-3], *shape)[..., order, :, :].flatten(-3)
 
-        others = (None if field is None else flat(field) for field in (self.is_value, self.side, self.half_width))
-        return Readings(flat(self.reference), *others)
+        return self._mapped(flat)
+
+    def select(self, parts: Tensor) -> "Readings":
+        return self._mapped(lambda field: field[..., parts])
+
+    def without(self, parts: Tensor) -> "Readings":
+        """With the masked parts missing."""
+        return self._mapped(lambda field: field * ~parts)
+
+    @cached_property
+    def values(self) -> Tensor:
+        """`is_value`, also where there is none."""
+        return torch.zeros_like(self.reference) if self.is_value is None else self.is_value
+
+    def expand(self, gap: Tensor, whitening: Tensor, curved: bool = True) -> Expansion:
+        """Differentiable. `whitening` is the factor in `gap`. If not `curved`, one edge's curvature is left out."""
+        is_value = self.values
+        slope = is_value * gap
+        cost, bend = slope * gap / 2, is_value.expand_as(gap)
+        if self.side is not None:
+            margin = self.side * gap
+            edge_cost, mills = cost_and_mills(margin)
+            cost, slope = torch.addcmul(cost, self._has_edge, edge_cost), slope - self.side * mills
+            if curved:
+                bend = torch.addcmul(bend, self._has_edge, curvature(margin, mills).clamp_min(1e-20))  # no denormals
+        terms = Expansion(gap, cost, slope, bend, gap, is_value, is_value)
+        if self.half_width is not None:
+            inner = self.half_width > 0
+            cell = cell_terms(gap, torch.where(inner, self.half_width * whitening, 1))
+            within = (cell.cost, cell.slope, cell.curvature, gap + cell.shift, cell.resolved, cell.stiffness)
+            terms = Expansion(gap, *(torch.where(inner, a, b) for a, b in zip(within, terms[1:], strict=True)))
+        if self.floor is None:
+            return terms
+        # The curvature is that of the usual bound for a mixture, which unlike the true one is never negative.
+        cost = self.floored(terms.cost)
+        trust = torch.exp(cost - terms.cost) * (1 - 2 * self.floor)
+        slope, bend = terms.slope * trust, (terms.curvature * trust).clamp_min(1e-20)
+        return Expansion(gap, cost, slope, bend, terms.lever, terms.resolved * trust, terms.stiffness * trust)
+
+    def floored(self, cost: Tensor) -> Tensor:
+        if self.floor is None:
+            return cost
+        return -torch.logaddexp(torch.log1p(-2 * self.floor) - cost, self.floor.log())
+
+    def margin(self, gap: Tensor, whitening: Tensor) -> Tensor:
+        """How far inside its cell the echo lies. A value is a cell of no width, and a missing part has no edge."""
+        margin = torch.where(self.values > 0, -gap.abs(), torch.inf)
+        if self.side is not None:
+            margin = torch.where(self.side != 0, self.side * gap, margin)
+        if self.half_width is not None:
+            margin = torch.where(self.half_width > 0, self.half_width * whitening - gap.abs(), margin)
+        return margin
+
+    @cached_property
+    def _has_edge(self) -> Tensor:
+        assert self.side is not None
+        return self.side.detach().abs().round()
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Readings":
+        others = (self.is_value, self.side, self.half_width, self.floor)
+        return Readings(change(self.reference), *(None if field is None else change(field) for field in others))
 
     def _with_codes(self, codes: Tensor, offsets: Tensor, bits: int, step: Tensor | None) -> "Readings":
         side, edges, half_width = codes, offsets, None

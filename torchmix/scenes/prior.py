@@ -105,9 +105,8 @@ def _draw_scattered(
             if target - first < spec.on_grid:
                 place = np.round(place * 128 / math.pi) * math.pi / 128
             angle[unplaced, target], doppler[unplaced, target] = place
-            sines, dopplers = torch.from_numpy(np.sin(angle[unplaced])), torch.from_numpy(doppler[unplaced])
-            new = (sines[:, target, None], dopplers[:, target, None])
-            distance = cells_apart(radar.resolution, *new, sines[:, :target], dopplers[:, :target])[:, 0]
+            places = torch.from_numpy(np.stack([np.sin(angle[unplaced]), doppler[unplaced]], 1))
+            distance = cells_apart(radar.resolution, places[..., target, None], places[..., :target])[:, 0]
             unplaced = unplaced[(distance < spec.separation_cells).any(-1).numpy()]
             if not len(unplaced):
                 break

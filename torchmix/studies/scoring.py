@@ -56,8 +56,10 @@ def pair_up(capture: Capture, reports: Sequence[Target], offsets: torch.Tensor) 
     truth, cell = capture.truth, capture.radar.resolution
     assert truth is not None
 
+    places = torch.stack([truth.angle.sin(), truth.doppler])
+
     def distance(sine: torch.Tensor, doppler: torch.Tensor) -> np.ndarray:
-        return cells_apart(cell, truth.angle.sin(), truth.doppler, sine, doppler).amin(-1).numpy()
+        return cells_apart(cell, places, torch.stack([sine, doppler.nan_to_num(0)])).amin(-1).numpy()
 
     direct, listed, lobes = np.zeros((3, len(truth.angle), len(reports)))
     for column, report in enumerate(reports):

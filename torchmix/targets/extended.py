@@ -6,19 +6,17 @@ its own matched-filter response.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from torchmix.fitting.fit import Fit
 from torchmix.model.steering import wrap
 from torchmix.model.tensors import abs_squared
-from torchmix.targets.fit import Fitter
+from torchmix.targets.spots import CROWDED_CELLS, Spot
 
-_CROWDED_CELLS = 0.7
-_FRINGE_CELLS = 1.0
 _ALONE_CELLS = 2.0
 _ONE_PEAK = 0.8  # share of a pair's energy that a single point explains
 _CANCELLING = 1.3  # a pair's amplitude over that point's
@@ -26,32 +24,20 @@ _MOST_CANCELLING = 4.0  # equal, opposed targets 0.4 cells apart reach 1.9
 _LEAST_PEAK = 0.25  # of a group's further peaks over its first
 
 
-class Point(NamedTuple):
-    """A place in the units of `Fitter`, as 0-dimensional tensors."""
-
-    sine: Tensor
-    doppler: Tensor
-    amplitude: Tensor
-    sine_std: Tensor
-    doppler_std: Tensor
-
-
-def extended_groups(fitter: Fitter, fitted: Point) -> Iterator[tuple[list[int], list[Point]]]:
-    """The members of each extended group among the (target,) points, and the peaks that stand for them."""
-    distance = fitter.cells_apart(fitted.sine, fitted.doppler, fitted.sine, fitted.doppler).cpu().numpy()
-    if (distance < _CROWDED_CELLS).sum() <= len(distance):
+def extended_groups(fit: Fit, std: Tensor, among: list[int]) -> Iterator[tuple[list[int], list[Spot]]]:
+    """The members of each extended group among some of the points, and the peaks that stand for them."""
+    place = fit.point.place[:, among]
+    distance = fit.fitter.cells_apart(place, place).cpu().numpy()
+    if (distance < CROWDED_CELLS).sum() <= len(distance):
         return
-
-    def chosen(members: list[int]) -> Point:
-        return Point(*(field[members] for field in fitted))
-
     extended = np.zeros(len(distance), bool)
-    for members in _components(distance < _CROWDED_CELLS):
+    for members in _components(distance < CROWDED_CELLS):
         alone = (distance[members] < _ALONE_CELLS).any(0).sum() == 2
-        extended[members] = len(members) > 2 or _cancels(fitter, chosen(members), alone)
-    # The fringe of such a crowd cancels against its core, so it must be merged with it.
-    for members in _components((distance < _FRINGE_CELLS) & extended):
-        yield members, _response_peaks(fitter, chosen(members))
+        extended[members] = len(members) > 2 or _Group(fit, std, [among[k] for k in members]).cancels(alone)
+    # The fringe of such a crowd cancels against its core, and so does the next crowd, so they must be merged.
+    for members in _components((distance < np.where(extended[:, None], _ALONE_CELLS, 1)) & extended):
+        chosen = [among[k] for k in members]
+        yield chosen, _Group(fit, std, chosen).peaks()
 
 
 def _components(linked: np.ndarray) -> list[list[int]]:
@@ -59,42 +45,48 @@ def _components(linked: np.ndarray) -> list[list[int]]:
     return [np.flatnonzero(labels == label).tolist() for label in range(count) if (labels == label).sum() > 1]
 
 
-def _cancels(fitter: Fitter, pair: Point, alone: bool) -> bool:
-    """Two opposed targets are believed if they stand alone, show two peaks, and do not far exceed their echo."""
-    peak = _response_peaks(fitter, pair)[0]
-    echo, single = (fitter.steering.echo(*(field.reshape(-1) for field in point[:3])) for point in (pair, peak))
-    one_peak = abs_squared(single).sum() > _ONE_PEAK * abs_squared(echo).sum()
-    return bool(
-        pair.amplitude.abs().max()
-        > (_MOST_CANCELLING if alone and not one_peak else _CANCELLING) * peak.amplitude.abs()
-    )
+class _Group:
+    def __init__(self, fit: Fit, std: Tensor, members: list[int]) -> None:
+        self._fitter, self._steering, self._floor = fit.fitter, fit.fitter.steering, std[:, members].amin(1)
+        self._place, self._amplitude = fit.point.place[:, members], fit.point.amplitude[members]
 
+    def cancels(self, alone: bool) -> bool:
+        """Two opposed targets are believed if they stand alone, show two peaks, and do not far exceed their echo."""
+        peak, gram = self.peaks()[0], self._steering.overlaps(self._place, self._place)
+        single = abs(peak.amplitude) ** 2 * self._steering.energies(peak.place[:, None])[0]
+        one_peak = single > _ONE_PEAK * (self._amplitude.conj() @ gram @ self._amplitude).real
+        return bool(
+            self._amplitude.abs().max()
+            > (_MOST_CANCELLING if alone and not one_peak else _CANCELLING) * abs(peak.amplitude)
+        )
 
-def _response_peaks(fitter: Fitter, group: Point) -> list[Point]:
-    steps = torch.linspace(-0.75, 0.75, 13, dtype=group.sine.dtype, device=group.sine.device)
-    across, along = torch.cartesian_prod(steps * fitter.cell[0], steps * fitter.cell[1]).mT
-    sine, doppler = (group.sine[:, None] + across).flatten().clamp(-1, 1), (group.doppler[:, None] + along).flatten()
-    echo = fitter.steering.echo(group.sine, group.doppler, group.amplitude)
-    peaks: list[Point] = []
-    while len(sine) and len(peaks) < len(group.sine):
-        rough = _best_match(fitter, echo, sine, doppler)
-        top = _best_match(fitter, echo, (rough[0] + across / 8).clamp(-1, 1), rough[1] + along / 8)
-        if peaks and top[2].abs() < _LEAST_PEAK * peaks[0].amplitude.abs():
-            break
-        share = abs_squared(group.amplitude) / abs_squared(group.amplitude).sum()
-        offsets = (group.sine - top[0], wrap(group.doppler - top[1]))
-        floors = (group.sine_std.min(), group.doppler_std.min())
-        spreads = (((share * offset**2).sum() + floor**2).sqrt() for offset, floor in zip(offsets, floors, strict=True))
-        peaks.append(Point(*top, *spreads))
-        echo = echo - fitter.steering.echo(top[0][None], top[1][None], top[2][None])
-        far = fitter.cells_apart(sine, doppler, top[0][None], top[1][None])[:, 0] >= 1
-        sine, doppler = sine[far], doppler[far]
-    return peaks
+    def peaks(self) -> list[Spot]:
+        place, amplitude, cell = self._place, self._amplitude, self._place.new_tensor(self._fitter.cell)[:, None]
+        steps = torch.cartesian_prod(*[place.new_tensor([0, -1, 1])] * len(cell)).mT * cell
+        grid, share = (
+            (place[..., None] + steps[:, None] / 2).flatten(1),
+            abs_squared(amplitude) / abs_squared(amplitude).sum(),
+        )
+        peaks: list[Spot] = []
+        while grid.shape[1] and len(peaks) < len(share):
+            top, size = self._best_match(grid, place, amplitude)
+            for halving in range(2, 8):
+                top, size = self._best_match(top + steps / 2**halving, place, amplitude)
+            if peaks and size.abs() < _LEAST_PEAK * abs(peaks[0].amplitude):
+                break
+            offsets = torch.cat([(self._place - top)[:1], wrap(self._place - top)[1:]])
+            peaks.append(
+                Spot(top[:, 0], complex(size), (offsets.square() @ share + self._floor**2).sqrt(), extended=True)
+            )
+            place, amplitude = torch.cat([place, top], 1), torch.cat([amplitude, -size])
+            grid = grid[:, self._fitter.cells_apart(grid, top)[:, 0] >= 1]
+        return peaks
 
-
-def _best_match(fitter: Fitter, echo: Tensor, sine: Tensor, doppler: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    across, along = fitter.steering.factors(sine, doppler)
-    energy = (abs_squared(along).sum(-1) * len(echo)).clamp_min(1e-30)
-    response = ((across.conj() @ echo) * along.conj()).sum(-1)
-    best = (abs_squared(response) / energy).argmax()
-    return sine[best], doppler[best], response[best] / energy[best]
+    def _best_match(self, grid: Tensor, place: Tensor, amplitude: Tensor) -> tuple[Tensor, Tensor]:
+        grid = torch.cat([grid[:1].clamp(-1, 1), grid[1:]])
+        response, energy = (
+            self._steering.overlaps(grid, place) @ amplitude,
+            self._steering.energies(grid).clamp_min(1e-30),
+        )
+        best = (abs_squared(response) / energy).argmax(0, keepdim=True)
+        return grid[:, best], response[best] / energy[best]

@@ -5,17 +5,19 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import torch
 
 from torchmix.bounds.ambiguity import alias_offsets, alias_warning
 from torchmix.errors import MAX_MEMORY_GB, InputError, require_count, require_memory
 from torchmix.imaging.classical import check_size
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES
+from torchmix.model.radar import Radar
 from torchmix.model.tensors import ArrayLike, as_real, violated
 from torchmix.parallel import run_jobs
 from torchmix.receiver.capture import Capture, standalone
 from torchmix.targets.methods import Estimator
-from torchmix.targets.order import Thresholds
+from torchmix.targets.order import Prior
 from torchmix.targets.result import Estimate, Result
 from torchmix.targets.search import search_grid
 
@@ -32,6 +34,9 @@ def estimate(
     count: int | None = None,
     noise_std: ArrayLike = None,
     max_targets: int = MAX_TARGETS,
+    max_angle: float | None = None,
+    max_doppler: float | None = None,
+    max_speed_mps: float | None = None,
     grid: Grid | None = None,
     max_memory_gb: float = MAX_MEMORY_GB,
     workers: int | None = None,
@@ -46,11 +51,14 @@ def estimate(
         count: the number of targets, if it is known.
         noise_std: (...) the RMS of the complex noise, if it is known.
         max_targets: the most targets fitted in one batch element.
+        max_angle, max_doppler, max_speed_mps: what is known of the targets, in radians, radians per pulse or m/s, to
+            either side. Aliases beyond are ruled out, and echoes that clearly come from there are suspects.
         grid: the mLIKES grid of "mlikes-relax".
         max_memory_gb: refuse a problem whose work for one batch element would need more.
         workers, cluster: local processes, or a Dask scheduler's address. The result does not depend on them.
     """
-    estimator = make_estimator(capture, method, false_alarm_rate, count, max_targets, grid, max_memory_gb)
+    view = _view(capture.radar, max_angle, max_doppler, max_speed_mps)
+    estimator = make_estimator(capture, method, false_alarm_rate, count, max_targets, grid, max_memory_gb, view)
     levels = None if noise_std is None else capture.per_element("noise_std", as_real("noise_std", noise_std)).flatten()
     if levels is not None and violated(levels > 0):
         raise InputError("noise_std must be positive")
@@ -75,6 +83,23 @@ def estimate(
     return Estimate(results, capture.batch_shape, method, tuple(filter(None, warnings)))
 
 
+def _view(radar: Radar, angle: float | None, doppler: float | None, speed: float | None) -> tuple[float, float]:
+    """The largest sine and Doppler."""
+    if angle is not None and not 0 < angle <= math.pi / 2 + 1e-6:
+        raise InputError(
+            f"the greatest angle must lie between 0 and 90 degrees, and in Python is in radians: {angle:g}"
+        )
+    if not all(limit is None or limit > 0 for limit in (doppler, speed)):
+        raise InputError("the greatest speed or Doppler must be positive")
+    if speed is not None:
+        if doppler is not None or (unit := radar.velocity(torch.ones((), dtype=torch.float64, device="cpu"))) is None:
+            raise InputError(
+                "a greatest speed needs carrier_hz and pulse_interval_s, and takes the place of max_doppler"
+            )
+        doppler = speed / float(unit)
+    return 1.0 if angle is None else math.sin(angle), math.pi if doppler is None else min(doppler, math.pi)
+
+
 def _call(estimator: Estimator, job: tuple[Capture, float | None]) -> Result:
     return estimator(*job)
 
@@ -87,6 +112,7 @@ def make_estimator(
     max_targets: int = MAX_TARGETS,
     grid: Grid | None = None,
     max_memory_gb: float = MAX_MEMORY_GB,
+    view: tuple[float, float] = (1.0, math.pi),
 ) -> Estimator:
     """For captures with this one's radar and ADC layout. `estimate` explains the settings."""
     radar = capture.radar
@@ -106,13 +132,15 @@ def make_estimator(
         most = count
 
     cells = math.prod(search_grid(radar).shape)
-    size = (5 * (4 * most + 1) * capture.present.numel() + 8 * cells) * capture.samples.element_size()
+    size = (
+        5 * (4 * most + 2 * (radar.receivers + radar.transmitters)) * capture.present.numel() + 8 * cells
+    ) * capture.samples.element_size()
     what = f"estimating up to {most} targets with {radar} over {cells} cells"
     require_memory(what, size, max_memory_gb, "check that positions are in wavelengths, or raise max_memory_gb")
     grid = grid or Grid.for_radar(radar)
     exact = method == "ml" or check_size(capture, grid, None, max_memory_gb)
-    thresholds, offsets = (
-        Thresholds.for_rate(radar, false_alarm_rate),
+    prior, offsets = (
+        Prior.for_rate(radar, false_alarm_rate, *view),
         alias_offsets(radar, capture.high_precision, capture.valid),
     )
-    return Estimator(method, thresholds, offsets, count or 0, most, grid, exact)
+    return Estimator(method, prior, offsets, count or 0, most, grid, exact)

@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchmix.faults.treatment import Treatment
+from torchmix.fitting.fit import Fitter
 from torchmix.imaging.classical import solve_one
 from torchmix.imaging.grid import Grid
 from torchmix.model.status import Status
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
-from torchmix.targets.aliases import rivals
-from torchmix.targets.fit import Fitter
-from torchmix.targets.ml import Solver
-from torchmix.targets.order import Thresholds
+from torchmix.targets.lobes import rivals
+from torchmix.targets.ml import Solution, Solver
+from torchmix.targets.order import Prior
 from torchmix.targets.relax import coarse_targets, refine_cyclically
 from torchmix.targets.report import report
 from torchmix.targets.result import Result
@@ -26,7 +27,7 @@ class Estimator:
     """Checked settings, and what follows from the radar and the ADC layout alone."""
 
     method: str
-    thresholds: Thresholds
+    prior: Prior
     offsets: Tensor
     least: int
     most: int
@@ -45,10 +46,11 @@ class Estimator:
 
     @torch.inference_mode()
     def _maximum_likelihood(self, capture: Capture, noise_std: float | None) -> Result:
-        fitter = Fitter(Likelihood(capture), noise_std)
-        offsets = self.offsets.to(fitter.first_eta)
-        fit, others = Solver(fitter, self.thresholds, self.least, self.most, offsets).solve()
-        return report(fitter, fit, others, self._status(fit.order, bool(fit.remaining < _CONVERGED_NATS)))
+        treatment = Treatment(Likelihood(capture))
+        fitter = Fitter(treatment.screened, noise_std)
+        solution = Solver(treatment, self.prior, self.least, self.most, self.offsets.to(fitter.first_eta)).solve(fitter)
+        status = self._status(solution.fit.order, bool(solution.fit.remaining < _CONVERGED_NATS))
+        return report(solution, self.prior, status, treatment)
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -59,8 +61,8 @@ class Estimator:
         fitter = Fitter(Likelihood(capture), noise_std)
         parameters, converged = refine_cyclically(fitter, *coarse_targets(fitter, image, self.least, self.most))
         fit = fitter.refit(parameters, 20, 1e-3, fixed=len(parameters) - 1)
-        others = rivals(fitter, fitter.refit(fit.parameters, 8, 0.05), self.offsets.to(parameters))
-        return report(fitter, fit, others, self._status(fit.order, converged))
+        others = rivals(fitter.refit(fit.parameters, 8, 0.05), self.prior, self.offsets.to(parameters))
+        return report(Solution(fit, others, []), self.prior, self._status(fit.order, converged))
 
     def _status(self, count: int, converged: bool) -> Status:
         if self.least < count == self.most:

@@ -1,23 +1,34 @@
-"""Gridless maximum likelihood: add a target, refit all, drop the needless, try the other lobes."""
+"""Gridless maximum likelihood. `Solver.converge` is the outline of the search."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmix.faults.evidence import MARGIN, flaw_gain, flaw_price, nuisance_price
+from torchmix.faults.residual import stands_out
+from torchmix.faults.screening import CONTRARY
+from torchmix.faults.treatment import Treatment
+from torchmix.fitting.fit import FINE, ROUGH, Fit, Fitter
+from torchmix.fitting.flaws import COARSE_FLAWS, DC_OFFSETS, DiffuseLine, Flaw
 from torchmix.model.steering import wrap
-from torchmix.model.tensors import abs_squared
-from torchmix.targets.aliases import rivals
-from torchmix.targets.fit import Fit, Fitter, join, split
-from torchmix.targets.order import Thresholds
+from torchmix.receiver.likelihood import Removal
+from torchmix.targets.audit import Audit, is_cluttered, is_on_a_line
+from torchmix.targets.lobes import rivals, standing
+from torchmix.targets.order import Prior
 from torchmix.targets.search import Candidates, Search
 
-_ROUGH = (8, 0.3)  # most steps, and tolerance in nats, while the count still changes
-_FINE = (30, 1e-3)
-_MOST_ROUNDS = 10
-_WORTH_TRYING = 0.7  # share of its threshold that a candidate's predicted gain must reach
-# Nats by which a run of additions may fall short, per earlier target. It doubles as they use up the precise samples.
-_TRUST_PER_TARGET = 0.5
-_CLOSE_CALL = 4.0  # nats short of its threshold, within which an addition earns a longer refit
+_MOST_ROUNDS = 16
 _SMALL_GAIN = 2.0  # nats; a change of lobes that gains more may lead to others, or free or uncover a target
+_RUNS = 5  # that are explored at once, each with as many candidates
+
+
+class Solution(NamedTuple):
+    fit: Fit
+    rivals: list[Fit]  # in other lobes
+    mimics: list[tuple[Flaw, Fit]]  # fits that explain a flaw by more points, less well
 
 
 class Solver:
@@ -27,91 +38,168 @@ class Solver:
         offsets: from `alias_offsets`.
     """
 
-    def __init__(self, fitter: Fitter, thresholds: Thresholds, least: int, most: int, offsets: Tensor) -> None:
-        self._fitter, self._search, self._offsets = fitter, Search(fitter), offsets
-        self._thresholds, self._least, self._most = thresholds, least, most
+    def __init__(self, treatment: Treatment, prior: Prior, least: int, most: int, offsets: Tensor) -> None:
+        self._treatment, self._search, self._offsets = treatment, Search(treatment.screened), offsets
+        self._prior, self._least, self._most = prior, least, most
 
-    def solve(self, start: Tensor | None = None) -> tuple[Fit, list[Fit]]:
-        """The best fit that was found, and its rivals in other lobes."""
-        fitter = self._fitter
-        fit = fitter.refit(fitter.first_eta.log()[None] if start is None else start, *_ROUGH)
+    def solve(self, fitter: Fitter, start: Tensor | None = None) -> Solution:
+        fit, others = self.converge(fitter.refit(fitter.start() if start is None else start, *ROUGH), self._most)
+        mimics, settled = [], self._treatment.relieved(fit)
+        for flaw in [flaw for flaw in settled.fitter.flaws[::-1] if not isinstance(flaw, DiffuseLine)]:
+            mimic = self._mimic(settled, flaw)
+            # As in a run of additions, the margin against false alarms is owed once.
+            discount = max(mimic.order - settled.order - 1, 0) * (self._prior.isolated - self._prior.ordinary)
+            if self._hides_a_target(settled, flaw) or self._price(mimic) - discount < self._price(settled):
+                settled = mimic
+                self._treatment.rule_out(flaw)
+            else:
+                mimics.append((flaw, mimic))
+        if settled is not fit:
+            fit, others = self.converge(settled, self._most)
+        return self._by_precise_alone(fit) or Solution(fit, others, mimics)
+
+    def _by_precise_alone(self, fit: Fit) -> Solution | None:
+        """What the precise samples say by themselves, if faulty coarse ones have led the fit away from that."""
+        likelihood = fit.fitter.likelihood
+        is_sound = (
+            likelihood.readings.floor is None
+            and likelihood.quietness is None
+            and all(isinstance(flaw, DiffuseLine) for flaw in fit.fitter.flaws)
+        )
+        if is_sound or not likelihood.precise.any() or not likelihood.coarse.any():
+            return None
+        plain = likelihood.changed(quietness=None, readings=replace(likelihood.readings, floor=None))
+        precise = plain.without(Removal(CONTRARY, likelihood.coarse, is_certain=True))
+        joint = fit.fitter.changed(fit, precise, [flaw for flaw in fit.fitter.flaws if flaw.name not in COARSE_FLAWS])
+        start = joint.fitter.changed(
+            joint,
+            targets=(fit.point.place[:, :0], fit.point.amplitude[:0]),
+            flaws=[f for f in joint.fitter.flaws if not isinstance(f, DiffuseLine)],
+        )
+        own, others = self.converge(start, min(fit.order + 1, self._most), mend=False)
+        return Solution(own, others, []) if self._price(own) < self._price(joint) - MARGIN else None
+
+    def converge(self, fit: Fit, most: int, mend: bool = True) -> tuple[Fit, list[Fit]]:
+        """The best fit that was found with up to `most` targets, and its rivals in other lobes."""
         for _ in range(_MOST_ROUNDS):
-            pruned = fitter.refit(self._prune(self._grow(fit)).parameters, *_FINE)
+            pruned = self._prune(self._grow(fit, most, mend))
+            pruned = pruned.fitter.refit(pruned.parameters, *FINE)
             fit, others = self._settle(pruned, thorough=True)
             if fit.cost > pruned.cost - _SMALL_GAIN:
-                break
+                if not (
+                    better := self._realign(fit) or (mend and self._treatment.treat(fit)) or self._explore(fit, most)
+                ):
+                    break
+                fit, others = self._prune(better), []
         return fit, others
 
-    def _grow(self, fit: Fit) -> Fit:
-        """Add targets while that pays.
+    def _grow(self, fit: Fit, most: int, mend: bool) -> Fit:
+        """Add targets while that pays, or mend a fault where that pays more.
 
-        Among many targets the unmodelled ones pass for noise, so a run of additions is taken on trust and judged whole.
-        The run owes the margin against false alarms once, and each further member only what noise seldom reaches.
-        Its last member must pass on its own, as the last of a set of real targets does by uncovering the noise.
+        Targets that are not yet modelled pass for noise, so a run of additions is taken on trust and judged whole. It
+        goes on while its members gain more than noise ordinarily does. It owes the margin against false alarms once,
+        and its last member must pass on its own, as the last of a set of real targets does by uncovering the noise.
         """
-        thresholds, best, shortfall = self._thresholds, fit, 0.0
-        precise_parts = self._fitter.values
-        while fit.order < self._most:
+        prior, best, balance = self._prior, fit, 0.0
+        margin = prior.isolated - prior.ordinary
+        while fit.order < most:
             candidates = self._search.candidates(fit)
-            nearest = self._fitter.cells_apart(candidates.sine, candidates.doppler, *split(fit.parameters)[:2])
-            promise, ranking = (candidates.gain / thresholds.at(nearest)).sort(descending=True)
-            trust = _TRUST_PER_TARGET * best.order * (1 + min(1, 4 * best.order / max(precise_parts, 1)) ** 2)
-            needed = min(_WORTH_TRYING, 1 - (trust - shortfall) / thresholds.isolated) * (fit.order >= self._least)
-            if not len(ranking) or promise[0] <= max(needed, 0):
+            distance = fit.fitter.cells_apart(candidates.place, fit.point.place)
+            promise, ranking = (candidates.gain - prior.threshold(candidates.place, distance)).sort(descending=True)
+            if not len(ranking):
                 break
-            chosen = ranking[: 1 if promise[0] > 1 else 1 + fit.order // 8]
-            following = self._add(fit, Candidates(*(field[chosen] for field in candidates)))
-            if -_CLOSE_CALL < self._surplus(fit, following) < 0 and fit is best:
-                following = self._fitter.refit(following.parameters, 2 * _ROUGH[0], 0.02)
-            # A target in the wrong lobe would attract others to make up for it.
-            following = self._settle(following, thorough=False)[0]
+            first = candidates.select(ranking[0])
+            # The more of the readings the fit has used up, the less a single addition shows of its worth.
+            trust = (
+                -margin if is_cluttered(fit) else 2 * prior.isolated * min(len(best.parameters) / best.readings, 1) ** 2
+            )
+            likely = balance + promise[0] + margin + trust > 0 and stands_out(fit, first.place, first.gain)
+            if not (likely or fit.order < self._least):
+                break
+            following = self._add(fit, candidates.select(ranking[:1]))
+            if not is_cluttered(fit):  # a target in the wrong lobe would attract others to make up for it
+                following = self._settle(following, thorough=False)[0]
+            if fit is best and (mended := self._mend_instead(fit, following, first.place, float(promise[0]), mend)):
+                fit = best = self._settle(self._prune(mended), thorough=False)[0]
+                continue
             surplus = float(self._surplus(fit, following))
-            shortfall -= surplus + (0 if fit is best else thresholds.margin)
-            fit = following
-            if (shortfall < 0 < surplus) or fit.order <= self._least:
-                best, shortfall = fit, 0.0
-            if not shortfall <= trust:
+            fit, balance = following, balance + surplus + margin
+            if (surplus > 0 and balance > margin) or fit.order <= self._least:
+                best, balance = fit, 0.0
+            elif not balance > -trust:
                 break
         return best
 
+    def _explore(self, fit: Fit, most: int) -> Fit | None:
+        """Follow several runs at once, where the fit is crowded and its targets reach down to the threshold.
+
+        The last few targets of such a scene each look no better than the peaks of the noise that the others make.
+        """
+        prior, beam = self._prior, [fit]
+        if is_cluttered(fit) or 4 * fit.order < fit.readings / 4 or not (fit.evidence < 8 * prior.isolated).any():
+            return None
+        price = self._price(fit)
+        while beam and beam[0].order < most and self._price(beam[0]) < price + 3 * prior.isolated:
+            options = []
+            for member in beam:
+                fits = self._extended(member, self._search.distinct_candidates(member, self._offsets, _RUNS))
+                options += [fits.pick(k) for k in range(len(fits.cost))]
+            beam = []
+            for option in sorted(options, key=lambda option: float(option.cost.nan_to_num(math.inf))):
+                if len(beam) < _RUNS and not any(
+                    option.fitter.cells_apart(option.point.place, other.point.place).amin(1).max() < 0.5
+                    for other in beam
+                ):
+                    beam.append(self._settle(option, thorough=False)[0])
+            if self._price(best := min(beam, key=self._price)) < price - _SMALL_GAIN:
+                return best
+        return None
+
+    def _mend_instead(self, fit: Fit, following: Fit, candidate: Tensor, promise: float, mend: bool) -> Fit | None:
+        """The fit with a fault mended, or the candidate's line fitted whole, if that is better than `following`."""
+        options, least = [following], max(promise / 2, 0)
+        if is_on_a_line(fit, self._prior, candidate):
+            evidence, fill = Audit(fit, self._prior).filling(candidate)
+            if evidence > max(promise, 0):
+                filled, least = fill(), evidence - MARGIN
+                options += [filled, *Audit(filled, self._prior).refits(only_last=True)]
+        mend = mend and len(fit.parameters) > 1 and not is_cluttered(fit)
+        if mend and self._treatment.promise(fit) > least and (mended := self._treatment.treat(fit)):
+            if mended.fitter.likelihood.removals == fit.fitter.likelihood.removals:
+                options.append(mended)
+            elif self._treatment.promise(fit) > promise:  # prices of other data do not compare
+                return mended
+        best = min(options, key=self._price) if options[1:] else following
+        return None if best is following or not self._price(best) < self._price(fit) else best
+
     def _add(self, fit: Fit, candidates: Candidates) -> Fit:
         """The best refit with one of the candidates."""
-        sine, doppler, amplitude, eta = split(fit.parameters)
-        old, new = (sine, doppler, amplitude), (candidates.sine, candidates.doppler, candidates.amplitude)
-        sines, dopplers, amplitudes = (
-            torch.cat([a.expand(len(b), -1), b[:, None]], 1) for a, b in zip(old, new, strict=True)
-        )
-        starts = join(sines, dopplers, amplitudes, eta)
-        distance = self._fitter.cells_apart(candidates.sine[:1], candidates.doppler[:1], sine, doppler)[0]
-        if fit.order and distance.min() < 1:
-            starts = torch.cat([starts, self._halved(starts[0], int(distance.argmin()), distance.min())[None]])
-        # A clear detection is no close call, and the next refit will finish what this one leaves.
-        tolerance = max(_ROUGH[1], 0.02 * float(candidates.gain[0] - self._thresholds.isolated))
-        fits = self._fitter.refit(starts, _ROUGH[0], tolerance)
-        return fits.pick(int((fits.cost + self._penalty(fits.parameters)).nan_to_num(torch.inf).argmin()))
+        fits = self._extended(fit, candidates)
+        return fits.pick(int((fits.cost + self._penalty(fits)).nan_to_num(torch.inf).argmin()))
 
-    @staticmethod
-    def _halved(parameters: Tensor, target: int, distance: Tensor) -> Tensor:
-        """Share a target with the last one, on either side of its place: a start from which close pairs are found."""
-        sine, doppler, amplitude, eta = split(parameters.clone())
-        shifts = (sine[-1] - sine[target], wrap(doppler[-1] - doppler[target]))
-        for place, shift in zip((sine, doppler), shifts, strict=True):
-            step = 0.2 * shift / distance.clamp_min(1e-3)
-            place[-1] = place[target] + step
-            place[target] -= step
-        amplitude[-1] = amplitude[target] = amplitude[target] / 2
-        return join(sine.clamp(-1, 1), doppler, amplitude, eta)
+    def _extended(self, fit: Fit, candidates: Candidates) -> Fit:
+        """A batch of refits, each with one more target."""
+        place, amplitude = fit.point[:2]
+        count = len(candidates.gain)
+        places = torch.cat([place.expand(count, -1, -1), candidates.place.mT[..., None]], -1)
+        starts = fit.with_targets(places, torch.cat([amplitude.expand(count, -1), candidates.amplitude[:, None]], -1))
+        distance = fit.fitter.cells_apart(candidates.place[:, :1], place)[0]
+        if fit.order and distance.min() < 1:
+            starts = torch.cat([starts, _halved(fit, int(distance.argmin()), candidates.place[:, 0])[None]])
+        # A clear detection is no close call, and the next refit will finish what this one leaves.
+        tolerance = max(ROUGH[1], 0.02 * float(candidates.gain[0] - self._prior.isolated))
+        return fit.fitter.refit(starts, ROUGH[0], tolerance)
 
     def _settle(self, fit: Fit, thorough: bool) -> tuple[Fit, list[Fit]]:
         """Move targets between lobes while that lowers the cost. After a small gain the old rivals still serve."""
         others: list[Fit] = []
         for _ in range(2 * fit.order):
-            others = rivals(self._fitter, fit, self._offsets, thorough)
-            if not others or not others[0].cost < fit.cost:
+            others = rivals(fit, self._prior, self._offsets, thorough)
+            if not others or not standing(others[0], self._prior) < standing(fit, self._prior):
                 break
-            before, fit = fit, self._fitter.refit(others[0].parameters, *(_FINE if thorough else _ROUGH))
+            before, fit = fit, fit.fitter.refit(others[0].parameters, *(FINE if thorough else ROUGH))
             others = sorted([before, *others[1:]], key=lambda rival: float(rival.cost))
-            if fit.cost > before.cost - _SMALL_GAIN:
+            if abs(fit.cost - before.cost) < _SMALL_GAIN:
                 break
         return fit, others
 
@@ -119,33 +207,69 @@ class Solver:
         """Drop targets one by one while the rest make up for them to within their threshold."""
         while fit.order > self._least:
             # The Wald statistic is cheap but fails for close pairs, so it only names the suspects.
-            evidence, ranking = _wald(fit).sort()
-            suspects = ranking[: min(int((evidence < 1.5 * self._thresholds.isolated).sum()), 3)]
+            evidence, ranking = (fit.evidence - self._prior.surcharge(fit.point.place)).sort()
+            suspects = ranking[: min(int((evidence < 1.5 * self._prior.isolated).sum()), 3)]
             if not len(suspects):
                 break
-            sine, doppler, amplitude, eta = split(fit.parameters)
-            others = suspects[:, None] != torch.arange(fit.order, device=sine.device)
-            shape = (len(suspects), fit.order - 1)
-            sine, doppler, amplitude = (x.expand_as(others)[others].view(shape) for x in (sine, doppler, amplitude))
-            reduced = self._fitter.refit(join(sine, doppler, amplitude, eta), *_ROUGH)
+            kept = (
+                (suspects[:, None] != torch.arange(fit.order, device=suspects.device))
+                .nonzero()[:, 1]
+                .view(len(suspects), -1)
+            )
+            reduced = fit.fitter.refit(
+                fit.with_targets(fit.point.place[:, kept].transpose(0, 1), fit.point.amplitude[kept]), *ROUGH
+            )
             surplus, best = self._surplus(reduced, fit).min(0)
             if not surplus < 0:
                 break
             fit = reduced.pick(int(best))
         return fit
 
+    def _realign(self, fit: Fit) -> Fit | None:
+        """Targets that share a Doppler can start in a wrong alias together, from which no single move leads out."""
+        for other in Audit(fit, self._prior).refits():
+            if self._least <= other.order <= self._most and self._price(other) < self._price(fit) - _SMALL_GAIN:
+                return other
+        return None
+
+    def _mimic(self, fit: Fit, flaw: Flaw) -> Fit:
+        """The best fit without a flaw, but with as many more targets as the flaw's price would buy."""
+        bare = fit.fitter.changed(fit, flaws=[other for other in fit.fitter.flaws if other is not flaw])
+        spare = math.ceil(flaw_price(fit, flaw) / self._prior.isolated)
+        # The best target comes first, so if it explains less than its share of the flaw, the others cannot make it up.
+        if is_cluttered(bare) or spare * self._search.candidates(bare).gain.max() < flaw_gain(bare, flaw)[0] / 2:
+            return bare
+        return self.converge(bare, min(bare.order + spare, self._most), mend=False)[0]
+
+    def _hides_a_target(self, fit: Fit, flaw: Flaw) -> bool:
+        """Where a DC offset is a static echo to the array, it is believed only if it is all that is static."""
+        static = fit.point.place.new_zeros(len(fit.fitter.cell))
+        repeats = self._prior.period > 1 or fit.fitter.likelihood.radar.transmitters == 1
+        return flaw.name == DC_OFFSETS and repeats and is_on_a_line(fit, self._prior, static)
+
     def _surplus(self, smaller: Fit, larger: Fit) -> Tensor:
         """Nats by which the further targets of `larger` pass their thresholds."""
-        return self._fitter.gain(smaller, larger) + self._penalty(smaller.parameters) - self._penalty(larger.parameters)
+        return larger.fitter.gain(smaller, larger) + self._penalty(smaller) - self._penalty(larger)
 
-    def _penalty(self, parameters: Tensor) -> Tensor:
+    def _penalty(self, fit: Fit) -> Tensor:
         """The sum of the targets' thresholds, each judged by its distance from those before it."""
-        sine, doppler = split(parameters)[:2]
-        distance = self._fitter.cells_apart(sine, doppler, sine, doppler)
-        return self._thresholds.at(distance + torch.full_like(distance, torch.inf).triu()).sum(-1)
+        place = fit.point.place
+        distance = fit.fitter.cells_apart(place, place)
+        return self._prior.threshold(place, distance + torch.full_like(distance, torch.inf).triu()).sum(-1)
+
+    def _price(self, fit: Fit) -> float:
+        """Minus the logarithm of a fit's evidence, by which fits with other targets and flaws are compared."""
+        sharpness = (fit.strength / self._prior.isolated).clamp_min(1).log().sum() * (len(fit.fitter.cell) + 2) / 2
+        return nuisance_price(fit) + float(self._penalty(fit) + sharpness)
 
 
-def _wald(fit: Fit) -> Tensor:
-    """Each target's evidence in nats: its power over the variance of its amplitude, at a fixed noise level."""
-    variance = torch.linalg.inv_ex(fit.information[:-1, :-1]).inverse.diagonal()[2 * fit.order :].view(2, -1).sum(0)
-    return (abs_squared(split(fit.parameters)[2]) / variance).nan_to_num(0)
+def _halved(fit: Fit, target: int, towards: Tensor) -> Tensor:
+    """A target shared between two, on either side of its place: a start from which close pairs are found."""
+    place, amplitude = (torch.cat([x, x[..., target, None]], -1) for x in fit.point[:2])
+    step = wrap(towards - place[:, target])
+    step = 0.2 * step / (step / step.new_tensor(fit.fitter.cell)).abs().max().clamp_min(1e-3)
+    place[:, -1] += step
+    place[:, target] -= step
+    amplitude[[target, -1]] /= 2
+    place[0].clamp_(-1, 1)
+    return fit.with_targets(place, amplitude)

@@ -3,11 +3,15 @@
 import torch
 from torch import Tensor
 
+from torchmix.imaging.grid import Grid
+from torchmix.model.steering import Steering
+
 
 def find_peaks(height: Tensor, most: int) -> tuple[Tensor, Tensor]:
     """The angle and Doppler indices of up to `most` positive local maxima of (angle, doppler), highest first."""
     dopplers = height.shape[1]
-    padded = torch.nn.functional.pad(torch.cat([height[:, -1:], height, height[:, :1]], 1), (0, 0, 1, 1))
+    wrapped = [height[:, -1:], height, height[:, :1]] if dopplers > 1 else [0 * height, height, 0 * height]
+    padded = torch.nn.functional.pad(torch.cat(wrapped, 1), (0, 0, 1, 1))
     row_maximum = torch.maximum(torch.maximum(padded[:, :-2], padded[:, 2:]), padded[:, 1:-1])
     # Strict towards one side only, so that two equal neighbours give one peak.
     before, after = torch.maximum(row_maximum[:-2], padded[1:-1, :-2]), torch.maximum(row_maximum[2:], padded[1:-1, 2:])
@@ -26,3 +30,22 @@ def peak_offsets(height: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor,
     before, top, after = torch.stack([across, along], 1).clamp_min(1e-20).log()
     offsets = ((after - before) / (4 * top - 2 * before - 2 * after).clamp_min(1e-6)).clamp(-0.5, 0.5)
     return offsets[0], offsets[1]
+
+
+def gathered_peaks(amplitude: Tensor, grid: Grid, steering: Steering, most: int) -> tuple[Tensor, Tensor]:
+    """The (2, peak) sines and Dopplers and the amplitudes of a sparse image's highest peaks, strongest first.
+
+    Such an image shares a target between the cells around it, so each peak is gathered from those.
+    """
+    peaks, step = [], 2 * torch.pi / grid.shape[1]
+    for row, column in zip(*(index.tolist() for index in find_peaks(amplitude.abs(), most)), strict=True):
+        rows = torch.arange(max(row - 1, 0), min(row + 2, grid.shape[0]), device="cpu")
+        shifts = torch.arange(-1, 2, device="cpu") if grid.shape[1] > 2 else rows.new_zeros(1)
+        cells = torch.cartesian_prod(grid.angle[rows].sin(), grid.doppler[column] + step * shifts.double()).mT
+        sizes = amplitude[rows][:, (column + shifts) % grid.shape[1]].flatten()
+        place = (cells @ sizes.abs() / sizes.abs().sum())[:, None]
+        peaks.append((place, steering.overlaps(place, cells) @ sizes / steering.energies(place)))
+    peaks.sort(key=lambda peak: -float(peak[1].abs()))
+    return torch.cat([grid.angle.new_zeros(2, 0), *(p[0] for p in peaks)], 1), torch.cat(
+        [amplitude[0, :0], *(p[1] for p in peaks)]
+    )

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchmix.fitting.fit import Fit, Fitter, Point
 from torchmix.imaging.image import Image
-from torchmix.targets.fit import Fit, Fitter, join, split
 from torchmix.targets.order import mbic_penalty
 from torchmix.targets.peaks import find_peaks
 
@@ -30,9 +30,10 @@ def coarse_targets(fitter: Fitter, image: Image, least: int, most: int) -> tuple
     fits, costs = [], []
     amplitude, eta = peak_amplitude[:0], fitter.first_eta
     for count in range(len(rows) + 1):
-        start = join(sine[:count], doppler[:count], torch.cat([amplitude, peak_amplitude[len(amplitude) : count]]), eta)
-        fits.append(fitter.refit(start, 20, 0.01, charged=count / 2, fixed=2 * count))
-        amplitude, eta = split(fits[-1].parameters)[2:]
+        amplitude = torch.cat([amplitude, peak_amplitude[len(amplitude) : count]])
+        start = Point(torch.stack([sine, doppler])[:, :count], amplitude, sine[:0], eta)
+        fits.append(fitter.refit(start.vector(), 20, 0.01, charged=2 * count, fixed=2 * count))
+        amplitude, eta = fits[-1].point.amplitude, fits[-1].point.eta
         echo = fitter.steering.echo(sine[:count], doppler[:count], amplitude)
         costs.append(likelihood.negative_log(echo, eta) + count * mbic_penalty(likelihood.radar))
     least = min(least, len(rows))

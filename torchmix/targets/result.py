@@ -1,6 +1,7 @@
 """What an estimator reports."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -15,11 +16,13 @@ class Target:
     """
     Attributes:
         angle, angle_std: radians from broadside.
-        doppler, doppler_std: radians per pulse; `doppler` lies in [-pi, pi).
+        doppler, doppler_std: radians per pulse; `doppler` lies in [-pi, pi). From a single pulse it is NaN, and its
+            deviation infinite.
         amplitude: in the units of the samples, with its phase at position 0 and the first pulse.
         aliases: other (angle, Doppler) places that the data cannot rule out, likeliest first.
-        extended: it stands for several scatterers within a resolution cell, whose spread its deviations then give.
+        extended: it stands for more than one point, and its deviations are widened to match.
         velocity_mps: closing speed, if the radar has a carrier and a pulse interval.
+        reason: for a suspect, what explains it as well as a target would.
     """
 
     angle: float
@@ -30,6 +33,7 @@ class Target:
     aliases: tuple[tuple[float, float], ...] = ()
     extended: bool = False
     velocity_mps: float | None = None
+    reason: str = ""
 
     @property
     def angle_deg(self) -> float:
@@ -49,6 +53,9 @@ class Result:
         noise_std: RMS of the complex noise, NaN if nothing was estimated.
         relative_amplitude: the capture has no absolute scale, so amplitudes are multiples of the noise.
         message: why the element was not estimated.
+        suspects: points that an error of the radar or of the model explains as well.
+        misfit: what does not fit the model, what was done about it and what the user can do. Each sentence starts with
+            the fault's name and a colon.
     """
 
     status: Status
@@ -58,6 +65,8 @@ class Result:
     message: str = ""
     index: tuple[int, ...] = ()
     range_m: float | None = None
+    suspects: tuple[Target, ...] = ()
+    misfit: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -71,8 +80,29 @@ class Estimate:
 
     @property
     def targets(self) -> tuple[Target, ...]:
-        """Those of the only result; `status` and `noise_std` likewise."""
+        """Those of the only result; `suspects`, `status` and `noise_std` likewise."""
         return self._only().targets
+
+    @property
+    def suspects(self) -> tuple[Target, ...]:
+        return self._only().suspects
+
+    @property
+    def misfit(self) -> tuple[str, ...]:
+        """That of the only result, or for a batch each fault once, with how many results have it and one example."""
+        if len(self.results) == 1:
+            return self.results[0].misfit
+        cases: dict[str, dict[tuple[int, ...], str]] = defaultdict(dict)
+        for result in self.results:
+            for name, _, details in (message.partition(": ") for message in result.misfit):
+                cases[name][result.index] = details
+        summary = []
+        for name, found in sorted(cases.items(), key=lambda item: -len(item[1])):
+            index, details = next(iter(found.items()))
+            summary.append(
+                f"{name}, in {len(found)} of {len(self.results)}, as in bin {', '.join(map(str, index))}: {details}"
+            )
+        return tuple(summary)
 
     @property
     def status(self) -> Status:

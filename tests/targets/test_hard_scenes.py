@@ -1,0 +1,97 @@
+"""Scenes that obey the model, but on which a greedy search goes wrong."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import torchmix as tm
+from tests.helpers import places, record
+from torchmix.model.codes import code_period
+
+
+def array(receivers, code):
+    return tm.Radar(np.arange(len(code)) * receivers / 2, np.arange(receivers) / 2, code)
+
+
+def estimated(radar, angle, doppler, noise_std, seed, size=1, **options):
+    phases = np.exp(2j * np.pi * np.random.default_rng(seed).random(np.broadcast(angle, doppler).size))
+    scene = tm.Scene(angle, doppler, size * phases)
+    return tm.estimate(record(radar, range(radar.receivers), scene, noise_std, seed=seed), **options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_equal_targets_in_few_samples(seed):
+    snapshot = estimated(array(12, np.ones((1, 1))), [-0.4, 0.3], 0, 1e-3, seed)
+    assert sorted(target.angle for target in snapshot.targets) == pytest.approx([-0.4, 0.3], abs=1e-3)
+    tones = estimated(array(1, np.ones((1, 64))), 0, np.linspace(-2.6, 2.4, 8), 1e-2, seed)
+    assert np.sort(places(tones)[:, 1]) == pytest.approx(np.linspace(-2.6, 2.4, 8), abs=1e-3) and not tones.misfit
+
+
+@pytest.mark.parametrize("count", [None, 3])
+def test_tdm_targets_that_share_a_doppler(count):
+    for seed in range(8):
+        found = estimated(array(4, tm.slow_time_code("tdm", 2, 64)), [-0.7, 0.05, 0.6], 0.2, 0.05, seed, count=count)
+        assert np.sort(places(found), 0) == pytest.approx(np.array([[-0.7, 0.2], [0.05, 0.2], [0.6, 0.2]]), abs=0.01)
+
+
+def test_a_fast_and_a_slow_target_on_one_line():
+    for seed in range(6):
+        found = estimated(array(4, tm.slow_time_code("tdm", 2, 64)), [0.2, -0.45], [3.13, 0], 0.1, seed, [1, 0.5])
+        assert places(found) == pytest.approx(np.array([[0.2, 3.13], [-0.45, 0]]), abs=0.01) and not found.misfit
+
+
+@pytest.mark.parametrize("code", ["ddm", "bpm"])
+def test_a_broadside_target_lists_its_doppler_aliases_unless_its_speed_is_known(code):
+    radar = array(4, tm.slow_time_code(code, 4, 64))
+    (target,) = estimated(radar, 0, 0.6, 1.0, 1).targets
+    dopplers = sorted([target.doppler, *(doppler for _, doppler in target.aliases)])
+    assert dopplers == pytest.approx(0.6 + np.arange(-2, 2) * math.pi / 2, abs=0.01)
+    (target,) = estimated(radar, 0, 0.6, 1.0, 1, max_doppler=0.75).targets
+    assert target.doppler == pytest.approx(0.6, abs=0.01) and not target.aliases
+    warnings = [
+        tm.crb(radar, tm.Scene(angle, 0.6, 1), tm.MixedQuantizer([True] * 4), 1).warnings for angle in (0, 0.06)
+    ]
+    assert "array itself has aliases" in warnings[0][0] and (code == "bpm" or not warnings[1])
+
+
+def test_the_field_of_view_picks_the_lobe_and_keeps_outside_echoes_apart():
+    sparse = tm.Radar([0], np.arange(6), np.ones((1, 16)))  # a wavelength apart, so sines repeat every 1
+    for seed in range(3):
+        (target,) = estimated(sparse, 0.3, 1, 0.1, seed, max_angle=0.5).targets
+        assert target.angle == pytest.approx(0.3, abs=0.01) and not target.aliases
+    found = estimated(array(6, np.ones((1, 16))), [0.2, 1.0], [1, 2], 0.1, 0, max_angle=0.5)
+    assert [round(t.angle, 1) for t in (*found.targets, *found.suspects)] == [0.2, 1.0] and len(found.targets) == 1
+    assert "outside" in found.suspects[0].reason and "outside" in found.misfit[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"max_angle": 45}, "radians"), ({"max_speed_mps": 5}, "needs carrier_hz"), ({"max_doppler": -1}, "positive")],
+)
+def test_a_view_that_makes_no_sense_is_refused(options, message):
+    with pytest.raises(tm.InputError, match=message):
+        tm.estimate(record(), **options)
+
+
+def test_a_pair_that_is_not_quite_resolved_has_error_bars_that_reach_both():
+    radar, sines = array(16, np.ones((1, 16))), np.array([0.3, 0.35])
+    scene = tm.Scene(np.arcsin(sines), 1.0, np.exp(7.5j * np.pi * sines))  # in phase at the array's centre
+    found = tm.estimate(record(radar, range(16), scene, torch.full((30,), 0.6)), workers=1)
+    singles = [result.targets[0] for result in found if len(result.targets) == 1]
+    assert len(singles) > 10 and np.median([target.angle_std for target in singles]) > 0.025 / 2
+
+
+def test_a_single_pulse_claims_no_speed_and_its_image_lists_both_targets(cli):
+    radar = tm.Radar([0], np.arange(12) / 2, np.ones((1, 1)), carrier_hz=77e9, pulse_interval_s=1e-4)
+    tm.save_capture("c.npz", record(radar, range(12), tm.Scene(np.radians([-20, 16]), 0, [1, 1j]), 1e-3))
+    assert "m/s" not in cli("estimate c.npz --out found").out
+    assert all(math.isnan(t.doppler) and t.velocity_mps is None for t in tm.load_estimate("found/targets.json").targets)
+    peaks = np.array([line.split() for line in cli("image c.npz --out found").out.splitlines()[2:4]], float)
+    assert np.sort(peaks[:, 0]) == pytest.approx([-20, 16], abs=0.7) and peaks[:, 1] == pytest.approx([0, 0], abs=0.5)
+
+
+@pytest.mark.parametrize(("kind", "period"), [("tdm", 3), ("ddm", 3), ("bpm", 4), ("binary", 1), ("complex", 1)])
+def test_the_period_of_a_code(kind, period):
+    assert code_period(tm.slow_time_code(kind, 3, 50)) == period

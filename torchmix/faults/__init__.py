@@ -1,0 +1,1 @@
+"""Finding what the model lacks, mending it, and putting it into words."""

@@ -1,0 +1,184 @@
+"""Faults that show as noise of the wrong kind: the nats that mending each promises, and the mended likelihood."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from scipy.special import fdtri
+from torch import Tensor
+
+from torchmix.faults.evidence import CHANCE, MARGIN, at_own_noise
+from torchmix.faults.screening import BURST, DEAD, STUCK, is_constant
+from torchmix.fitting.fit import Fit
+from torchmix.model.tensors import real_parts
+from torchmix.receiver.likelihood import Likelihood, Removal
+
+_MOST_REMOVED = 0.25  # of the samples; more than this is no burst, but what the noise is like
+_DEAD_GAIN = 0.25  # of what the fit expects: nine times the usual error of a channel
+_SPANS = 8  # of the pulse train, each of which may have its own noise level
+_MEDIAN_EFFICIENCY = 0.48  # of the median of exponential values, against their mean
+
+
+class Remedy(NamedTuple):
+    nats: float
+    likelihood: Likelihood
+    removes: bool = False
+
+
+def for_stuck_comparators(fit: Fit) -> Remedy | None:
+    """A reading that never changes, although the fit expects it to."""
+    likelihood = fit.fitter.likelihood
+    if likelihood.readings.side is None or not likelihood.coarse.any():
+        return None
+    side, cost = (
+        likelihood.by_sample(x).unflatten(-1, (-1, 2)) for x in (likelihood.readings.side, fit.local.terms.cost)
+    )
+    codes = side
+    if likelihood.readings.half_width is not None:
+        offsets = likelihood.by_sample(likelihood.readings.reference).unflatten(-1, (-1, 2)) - torch.view_as_real(
+            likelihood.thresholds
+        ).view_as(side)
+        codes = (offsets / likelihood.readings.half_width.max().clamp_min(1e-30)).round() + side / 2
+    surprise = (cost * likelihood.coarse.to(cost)[..., None, None]).sum((1, 2)).cpu()
+    stuck = (is_constant(codes, likelihood.coarse) & (surprise > MARGIN + math.log(2 * len(side)))).any(1)
+    samples = likelihood.coarse & stuck[:, None]
+    if not stuck.any() or torch.equal(samples, likelihood.coarse | likelihood.precise):
+        return None
+    return Remedy(math.inf, likelihood.without(Removal(STUCK, samples, is_certain=True)), removes=True)
+
+
+def for_dead_receivers(fit: Fit) -> Remedy | None:
+    """A receiver that records noise alone asks for next to no gain."""
+    likelihood, local = fit.fitter.likelihood, fit.local
+    if not fit.order or len(likelihood.precise) < 3:
+        return None
+    rows = real_parts(local.signal) * local.whitening
+    weighted = (rows * local.terms.curvature).view(len(likelihood.precise), -1)
+    overlap = (local.spread[:-1].unflatten(-1, weighted.shape) * weighted).sum(-1)
+    gradient, own = (rows * local.slope).view_as(weighted).sum(-1), (weighted * rows.view_as(weighted)).sum(-1)
+    information = own - overlap.square().sum(0) + 1
+    gain, receiver = (gradient.square() / information / 2 * (gradient > (1 - _DEAD_GAIN) * information)).max(0)
+    if gain < MARGIN:
+        return None
+    samples = (likelihood.precise | likelihood.coarse) & (torch.arange(len(own), device="cpu") == int(receiver))[
+        :, None
+    ]
+    return Remedy(at_own_noise(fit, float(gain)) - MARGIN, likelihood.without(Removal(DEAD, samples)), removes=True)
+
+
+def for_interference(fit: Fit) -> Remedy | None:
+    """Pulses, or single precise samples, that lie far further from the fit than most."""
+    likelihood, local = fit.fitter.likelihood, fit.local
+    is_value = likelihood.readings.values
+    energy, freedom = (
+        likelihood.by_sample(x).sum(-1).cpu().double()
+        for x in (is_value * local.terms.gap.square(), is_value * (1 - local.leverage).clamp_min(0))
+    )
+    seen = freedom > 0.1
+    if freedom.sum() < 16:
+        return None
+    typical = float(freedom[seen].median())
+    level = float((energy / freedom)[seen].median()) / float(fdtri(max(typical, 2), 1e6, 0.5))
+
+    def stand_out(energy: Tensor, counts: Tensor) -> Tensor:
+        # Noise from one direction is the same in all receivers, so a pulse is allowed the spread of a single sample.
+        bound = float(fdtri(2, _MEDIAN_EFFICIENCY * float(freedom.sum()), 1 - CHANCE / counts.numel()))
+        return energy > level * counts.clamp_min(1) * bound
+
+    pulses = stand_out(energy.sum(0), freedom.sum(0))
+    single = stand_out(energy, freedom) & ~pulses
+    outlying = (single | pulses) & seen
+    if not outlying.any() or not energy[seen & ~outlying].sum() > 0:
+        return None
+    gain = _variance_cost(energy, freedom, seen) - sum(
+        _variance_cost(energy, freedom, x) for x in (outlying, seen & ~outlying)
+    )
+    naming = int(pulses.sum()) * math.log(len(pulses)) + int(single.sum()) * math.log(single.numel())
+    samples = single | (pulses & (likelihood.precise | likelihood.coarse))
+    if (
+        samples.sum() + sum(r.samples.sum() for r in likelihood.removals if r.name == BURST)
+        > _MOST_REMOVED * samples.numel()
+    ):
+        return None
+    return Remedy(gain - naming, likelihood.without(Removal(BURST, samples)), removes=True)
+
+
+def for_wrong_bits(fit: Fit) -> Remedy | None:
+    """A floor under the chance of each coarse reading. It is judged at lower noise too, since wrong bits inflate it."""
+    likelihood, local = fit.fitter.likelihood, fit.local
+    readings, coarse = replace(likelihood.readings, floor=None), likelihood.per_part(likelihood.coarse)
+    count = int(coarse.sum())
+    # Wrong bits are either too few to hide in the noise, or so many that the values show less noise than the fit.
+    values_agree = local.terms.gap.square() @ readings.values >= (1 - local.leverage) @ readings.values / 2
+    if not count or (
+        values_agree and (local.terms.cost * coarse).max() < math.log(count) and likelihood.readings.floor is None
+    ):
+        return None
+    factors = 2.0 ** torch.arange(1 if fit.fitter.noise_is_fixed else 6).to(local.whitening)[:, None]
+    cost = readings.expand(local.terms.gap * factors, local.whitening * factors, curved=False).cost
+    freedom = fit.fitter.values - (len(fit.parameters) - 1) * fit.fitter.charge(fit.parameters[-1])[1]
+    floors = [coarse * cost.new_tensor(rate) for rate in _rates(count, likelihood.bits)]
+    totals = (
+        torch.stack([replace(readings, floor=floor).floored(cost).sum(-1) for floor in floors])
+        - freedom * factors[:, 0].log()
+    )
+    penalty = MARGIN if likelihood.readings.floor is None else 1
+    best = replace(readings, floor=floors[int(totals.amin(1).argmin())])
+    return Remedy(float(local.terms.misfit - totals.min()) - penalty, likelihood.changed(readings=best))
+
+
+def _for_each_receiver(fit: Fit) -> Remedy | None:
+    """A noise level for the precise and for the coarse samples of each receiver."""
+    coarse = fit.fitter.likelihood.coarse
+    return _for_groups(fit, 2 * torch.arange(len(coarse), device="cpu")[:, None] + coarse)
+
+
+def _for_each_span(fit: Fit) -> Remedy | None:
+    """A noise level for each span of pulses, as a window needs."""
+    receivers, pulses = fit.fitter.likelihood.coarse.shape
+    return _for_groups(fit, (torch.arange(pulses, device="cpu") * _SPANS // pulses).expand(receivers, -1))
+
+
+FOR_UNEQUAL_NOISE = (_for_each_receiver, _for_each_span)
+
+
+def _for_groups(fit: Fit, groups: Tensor) -> Remedy | None:
+    """The noise of (rx, pulse) groups, by Newton's method, with a prior that allows for tens of dB."""
+    likelihood, local = fit.fitter.likelihood, fit.local
+    group, count = likelihood.per_part(groups), int(groups.max()) + 1
+
+    def summed(parts: Tensor) -> Tensor:
+        return parts.new_zeros(count).index_add(0, group, parts)
+
+    used = summed(likelihood.per_part(likelihood.precise | likelihood.coarse).to(local.slope)) > 0
+    if used.sum() < 2 or not likelihood.has_scale:
+        return None
+    leverage, values, terms = summed(local.leverage), summed(likelihood.readings.values), local.terms
+    change = torch.zeros_like(values)
+    for step in range(10):
+        slope = summed(terms.gap * terms.slope - terms.resolved) + leverage + change / 4
+        bend = summed(terms.lever.square() * terms.curvature + terms.stiffness) + 1 / 4
+        if not step and (slope.square() / bend).sum() < used.sum() + MARGIN:
+            return None
+        change = change + (-slope / bend).clamp(-0.75, 3).log1p()
+        factor = change.exp()[group]
+        terms = likelihood.readings.expand(local.terms.gap * factor, local.whitening * factor)
+    gain = local.terms.misfit - terms.misfit + (values - leverage) @ change
+    quietness = factor if likelihood.quietness is None else factor * likelihood.quietness
+    is_value = likelihood.readings.values > 0
+    if values.any():  # signs that happen to fit are no proof of less noise than the values have
+        quietness = quietness.clamp_max(quietness[is_value].max())
+    if not fit.fitter.noise_is_fixed:
+        quietness = quietness / (quietness[is_value] if values.any() else quietness).median()
+    return Remedy(float(gain - (4 * bend).log()[used].sum() / 2) - MARGIN, likelihood.changed(quietness=quietness))
+
+
+def _rates(count: int, bits: int) -> list[float]:
+    """From one wrong reading to nearly a third of them, in steps of three."""
+    return [min(3.0**power / count, 0.3) / (2**bits - 1) for power in range(int(math.log(0.9 * count + 1, 3)) + 1)]
+
+
+def _variance_cost(energy: Tensor, freedom: Tensor, among: Tensor) -> float:
+    count = float(freedom[among].sum())
+    return count / 2 * math.log(float(energy[among].sum()) / count)
