@@ -15,6 +15,7 @@ from torchmix.model.codes import slow_time_code
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.model.status import Status
+from torchmix.model.waveforms import fast_time_code
 from torchmix.receiver.adcs import switching_schedule
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.quantizer import MixedQuantizer
@@ -44,6 +45,7 @@ __all__ = [
     "calibrate",
     "crb",
     "estimate",
+    "fast_time_code",
     "fisher_information",
     "level_thresholds",
     "load_capture",

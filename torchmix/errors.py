@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Integral
 
-MAX_MEMORY_GB = 4.0
+MAX_MEMORY_GB, MAX_RAW_MEMORY_GB = 4.0, 8.0
 
 
 class InputError(ValueError):

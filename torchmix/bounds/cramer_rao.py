@@ -23,6 +23,7 @@ class Bound:
         angle_std: (..., target) radians.
         doppler_std: (..., target) radians per pulse.
         real_std, imag_std: (..., target) of the amplitude's two parts, in the units of the samples.
+        range_std: (..., target) metres, for raw samples; else None.
         noise_level_std: (...) of the estimate of noise_std; None if the noise is known.
         matrix: (..., parameter, parameter) covariance, in the order of `fisher_information`.
         singular: boolean (...), true where any parameter is undetermined or nearly so.
@@ -39,6 +40,7 @@ class Bound:
     _placement: Tensor
     _valid: Tensor | None = None
     _angle: Tensor | None = None
+    range_std: Tensor | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -64,14 +66,15 @@ def crb(
     """The Cramér-Rao bound. It takes the arguments of `fisher_information` and is differentiable in the same."""
     information = fisher_information(radar, scene, adc, noise_std, known_noise, bound=bound)
     matrix, undetermined = covariance_from(information)
+    kinds = 4 + radar.is_raw
     variance, count = matrix.diagonal(dim1=-2, dim2=-1), scene.angle.shape[-1]
     # Targets that coincide can leave finite but meaningless numbers, so one loose parameter voids its whole target.
     # That is judged at a known noise level: an unknown scale alone leaves angles and Dopplers sound.
-    loose = covariance_from(information[..., : 4 * count, : 4 * count])[1]
+    loose = covariance_from(information[..., : kinds * count, : kinds * count])[1]
     loose[..., : 2 * count] |= variance[..., : 2 * count] > math.pi**2  # less certain than its whole range
-    undetermined[..., : 4 * count] |= loose.unflatten(-1, (4, count)).any(-2).tile(4)
+    undetermined[..., : kinds * count] |= loose.unflatten(-1, (kinds, count)).any(-2).tile(kinds)
     std = torch.where(undetermined, math.inf, torch.where(undetermined, 1, variance).sqrt())
-    angle, doppler, real, imag = std[..., : 4 * count].unflatten(-1, (4, count)).unbind(-2)
+    angle, doppler, real, imag, *distance = std[..., : kinds * count].unflatten(-1, (kinds, count)).unbind(-2)
     return Bound(
         angle_std=angle,
         doppler_std=doppler,
@@ -80,6 +83,7 @@ def crb(
         noise_level_std=None if known_noise else std[..., -1],
         matrix=matrix.masked_fill(undetermined[..., None] | undetermined[..., None, :], math.inf),
         singular=undetermined.any(-1),
+        range_std=distance[0] if distance else None,
         _radar=radar,
         _placement=adc.placement,
         _valid=adc.valid,

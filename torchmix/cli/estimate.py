@@ -19,7 +19,7 @@ from torchmix.cli.options import (
 )
 from torchmix.io.atomic import check_outputs
 from torchmix.io.results import estimate_record, save_estimate, save_suspects
-from torchmix.targets.frames import MAX_TARGETS, estimate
+from torchmix.targets.frames import MAX_RAW_TARGETS, MAX_TARGETS, estimate
 from torchmix.targets.result import Estimate
 
 _TABLES = ("targets.json", "targets.csv", "targets.mat")
@@ -32,7 +32,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_method_options(parser)
     parser.add_argument("--count", type=int, help="the number of targets in each bin, if it is known")
     parser.add_argument("--noise-std", type=float, help="the RMS of the complex noise, if it is known")
-    parser.add_argument("--max-targets", type=int, default=MAX_TARGETS, help="in each bin; default %(default)s")
+    parser.add_argument(
+        "--max-targets", type=int, help=f"default {MAX_TARGETS} in a bin, and {MAX_RAW_TARGETS} in a raw frame"
+    )
     known = parser.add_argument_group("what is known of the scene")
     known.add_argument("--max-angle-deg", type=float, help="the field of view, to either side of broadside")
     known.add_argument("--max-speed-mps", type=float, help="the greatest speed, towards or away")

@@ -5,7 +5,6 @@ import math
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.flaws import Flaw
 from torchmix.linalg import cholesky, log_det, solve_lower
-from torchmix.model.tensors import real_parts
 
 CHANCE = 1e-4  # with which clean data may pass any one test for a fault
 MARGIN = -math.log(CHANCE)  # a Bayes factor passes 1 / CHANCE with at most that chance
@@ -13,14 +12,10 @@ MARGIN = -math.log(CHANCE)  # a Bayes factor passes 1 / CHANCE with at most that
 
 def flaw_gain(fit: Fit, flaw: Flaw) -> tuple[float, float]:
     """What a flaw that the fit lacks would gain to second order, with the other parameters free, and Occam's factor."""
-    local = fit.local
-    rows = real_parts(flaw.rows(local.echo, local.slope.new_zeros(flaw.size))) * local.whitening
-    weighted = rows * local.terms.curvature
-    overlap = weighted @ local.spread[:-1].mT
-    information = weighted @ rows.mT - overlap @ overlap.mT
+    gradient, information = fit.fitter.flaw_terms(fit, flaw)
     information.diagonal().add_(1)
     factor = cholesky(information)
-    gain = solve_lower(factor, (rows @ local.slope)[:, None]).square().sum()
+    gain = solve_lower(factor, gradient[:, None]).square().sum()
     return float(gain.nan_to_num(0)) / 2, float(log_det(factor).nan_to_num(0)) / 2
 
 
@@ -31,8 +26,7 @@ def at_own_noise(fit: Fit, gain: float) -> float:
 
 def flaw_price(fit: Fit, flaw: Flaw) -> float:
     """Occam's factor of one of the fit's flaws, and the margin that it must pass by."""
-    own = fit.fitter.indices_of(flaw, fit)
-    return MARGIN + flaw.price - float(fit.covariance[own][:, own].logdet().nan_to_num(0, 0, 0)) / 2
+    return MARGIN + flaw.price + fit.fitter.occam(fit, flaw)
 
 
 def nuisance_price(fit: Fit) -> float:

@@ -37,8 +37,8 @@ def for_stuck_comparators(fit: Fit) -> Remedy | None:
     codes = side
     if likelihood.readings.half_width is not None:
         offsets = likelihood.by_sample(likelihood.readings.reference).unflatten(-1, (-1, 2)) - torch.view_as_real(
-            likelihood.thresholds
-        ).view_as(side)
+            likelihood.thresholds.reshape(*side.shape[:2], -1)
+        )
         codes = (offsets / likelihood.readings.half_width.max().clamp_min(1e-30)).round() + side / 2
     surprise = (cost * likelihood.coarse.to(cost)[..., None, None]).sum((1, 2)).cpu()
     stuck = (is_constant(codes, likelihood.coarse) & (surprise > MARGIN + math.log(2 * len(side)))).any(1)
@@ -53,7 +53,7 @@ def for_dead_receivers(fit: Fit) -> Remedy | None:
     likelihood, local = fit.fitter.likelihood, fit.local
     if not fit.order or len(likelihood.precise) < 3:
         return None
-    rows = real_parts(local.signal) * local.whitening
+    rows = real_parts(local.signal, len(likelihood.shape)) * local.whitening
     weighted = (rows * local.terms.curvature).view(len(likelihood.precise), -1)
     overlap = (local.spread[:-1].unflatten(-1, weighted.shape) * weighted).sum(-1)
     gradient, own = (rows * local.slope).view_as(weighted).sum(-1), (weighted * rows.view_as(weighted)).sum(-1)
@@ -112,20 +112,26 @@ def for_wrong_bits(fit: Fit) -> Remedy | None:
     # Wrong bits are either too few to hide in the noise, or so many that the values show less noise than the fit.
     values_agree = local.terms.gap.square() @ readings.values >= (1 - local.leverage) @ readings.values / 2
     if not count or (
-        values_agree and (local.terms.cost * coarse).max() < math.log(count) and likelihood.readings.floor is None
+        values_agree and (local.terms.cost * coarse).max() < math.log(count) + 2 and likelihood.readings.floor is None
     ):
         return None
+    # Of a raw frame, the worst readings and an even sample of the others will do.
+    stride = 2 * (len(coarse) >> 15) + 1
+    weight = (torch.arange(len(coarse), device=coarse.device) % stride == 0) * local.slope.new_tensor(stride)
+    weight[local.terms.cost.topk(min(len(coarse), 1 << 12)).indices] = 1
+    parts = weight.nonzero()[:, 0]
     factors = 2.0 ** torch.arange(1 if fit.fitter.noise_is_fixed else 6).to(local.whitening)[:, None]
-    cost = readings.expand(local.terms.gap * factors, local.whitening * factors, curved=False).cost
+    some, whitening = readings.select(parts), local.whitening.expand_as(weight)[parts]
+    cost = some.expand(local.terms.gap[parts] * factors, whitening * factors, curved=False).cost
     freedom = fit.fitter.values - (len(fit.parameters) - 1) * fit.fitter.charge(fit.parameters[-1])[1]
-    floors = [coarse * cost.new_tensor(rate) for rate in _rates(count, likelihood.bits)]
-    totals = (
-        torch.stack([replace(readings, floor=floor).floored(cost).sum(-1) for floor in floors])
-        - freedom * factors[:, 0].log()
-    )
+    rates = cost.new_tensor(_rates(count, likelihood.bits))
+    totals = torch.stack([replace(some, floor=coarse[parts] * rate).floored(cost) @ weight[parts] for rate in rates])
+    totals = totals - freedom * factors[:, 0].log()
     penalty = MARGIN if likelihood.readings.floor is None else 1
-    best = replace(readings, floor=floors[int(totals.amin(1).argmin())])
-    return Remedy(float(local.terms.misfit - totals.min()) - penalty, likelihood.changed(readings=best))
+    best = replace(readings, floor=coarse * rates[totals.amin(1).argmin()])
+    return Remedy(
+        float(local.terms.cost[parts] @ weight[parts] - totals.min()) - penalty, likelihood.changed(readings=best)
+    )
 
 
 def _for_each_receiver(fit: Fit) -> Remedy | None:

@@ -73,7 +73,7 @@ def colours(fit: Fit) -> list[Colour]:
 def stands_out(fit: Fit, place: Tensor, gain: Tensor) -> bool:
     """Whether a candidate at an (axis,) place is more than the highest Doppler bin of noise from its direction."""
     likelihood = fit.fitter.likelihood
-    residual = torch.view_as_complex(likelihood.by_sample(fit.local.slope * fit.local.whitening))
+    residual = fit.local.residual
     across = fit.local.echo.steering.factors(*place[:2, None])[0]
     beam = abs_squared(across.conj() @ residual).sum() / (abs_squared(across) @ abs_squared(residual)).sum()
     pulses = likelihood.radar.pulses

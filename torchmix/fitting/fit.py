@@ -40,9 +40,11 @@ class Point(NamedTuple):
         return torch.cat([self.place.flatten(-2), self.amplitude.real, self.amplitude.imag, rest], -1)
 
 
-class Local(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Local:
     """The likelihood around a fit, from which the worth of any further parameter follows."""
 
+    likelihood: Likelihood
     echo: Echo
     signal: Tensor  # the echo with what the flaws add to it
     terms: Expansion
@@ -54,6 +56,16 @@ class Local(NamedTuple):
     @property
     def explained(self) -> Tensor:
         return self.spread * self.terms.curvature
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """(rx, pulse): a small change d of a sample costs `weights |d|^2`, on average over I, Q and fast time."""
+        return self.likelihood.by_sample(self.terms.curvature * self.whitening**2).mean(-1) / 2
+
+    @cached_property
+    def residual(self) -> Tensor:
+        """In the shape of the samples: what the fit leaves of them, times the weights."""
+        return self.likelihood.as_samples(self.slope * (self.whitening / -2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,18 +144,23 @@ class Fitter:
         scale, has_scale, readings = likelihood.scale, bool(likelihood.has_scale), likelihood.readings
         self.noise_is_fixed = noise_std is not None or not has_scale
         self.first_eta = torch.ones_like(scale) if noise_std is None else scale / noise_std
-        transmit_power = float(abs_squared(self.steering.code).sum(0).mean())
+        fast = self.steering.fast
+        transmit_power = float(abs_squared(self.steering.code).sum(0).mean()) * (
+            fast.energy / len(fast.sample) if fast else 1
+        )
         self._ridge = transmit_power * (1 if has_scale else 1e-3 * float(self.first_eta) ** 2)
         self.values = int(likelihood.values)
         # The least noise, as a share of the RMS, that rounding of the phases lets the fit tell from none.
         self.noise_floor = 1e-6 if scale.dtype == torch.float64 else 1e-4
         self._floor = max(self.values / 2, 8) * self.noise_floor**2
-        self._cells = 2 * int((likelihood.precise | likelihood.coarse).sum()) - self.values
+        self._cells = (
+            2 * math.prod(likelihood.shape[2:]) * int((likelihood.precise | likelihood.coarse).sum()) - self.values
+        )
         # An edge keeps the information of values over 1.8 deviations. One edge is as good as edges 2 RMS apart.
         spacing = 2 * float(readings.half_width.max()) if readings.half_width is not None else 0
         self._blur = math.sqrt(2) * (spacing or 2) / 1.8
         self._own_noise = 0.0 if likelihood.quietness is None else -float(readings.values @ likelihood.quietness.log())
-        self.cell: tuple[float, ...] = likelihood.radar.resolution
+        self.cell: tuple[float, ...] = likelihood.radar.cell
         self.cells_apart = partial(cells_apart, self.cell)
 
     def start(self) -> Tensor:
@@ -156,12 +173,13 @@ class Fitter:
         likelihood: Likelihood | None = None,
         flaws: Sequence[Flaw] | None = None,
         targets: tuple[Tensor, Tensor] | None = None,
+        effort: tuple[int, float] = (FINE[0], ROUGH[1]),
     ) -> Fit:
         """A refit under another likelihood, with other places and amplitudes, or with other flaws."""
         fitter = type(self)(likelihood or self.likelihood, self.noise_std, self.flaws if flaws is None else flaws)
         known, none = self.errors_of(fit.point), fit.point.errors[:0]
         errors = torch.cat([none, *(known.get(flaw, none.new_zeros(flaw.size)) for flaw in fitter.flaws)])
-        return fitter.refit(Point(*(targets or fit.point[:2]), errors, fit.point.eta).vector(), FINE[0], ROUGH[1])
+        return fitter.refit(Point(*(targets or fit.point[:2]), errors, fit.point.eta).vector(), *effort)
 
     def split(self, parameters: Tensor) -> Point:
         axes = len(self.cell)
@@ -231,7 +249,9 @@ class Fitter:
         spread = solve_lower(factor, rows)
         slope = terms.slope - solve_lower(factor, fit.gradient[:, None])[:, 0] @ spread * terms.curvature
         leverage = spread[:-1].square().sum(0) * terms.curvature
-        return Local(echo, signal, terms, self.likelihood.whitening(fit.point.eta), spread, slope, leverage)
+        return Local(
+            self.likelihood, echo, signal, terms, self.likelihood.whitening(fit.point.eta), spread, slope, leverage
+        )
 
     def evaluate(self, parameters: Tensor, charged: float) -> Fit:
         """The cost and its derivatives, with the noise corrected for `charged` parameters."""
@@ -241,26 +261,38 @@ class Fitter:
         information = rows @ rows.mT
         if not self.noise_is_fixed:
             gradient[..., -1] = (terms.gap * terms.slope - terms.resolved).sum(-1)
-        fit = Fit(self, parameters, terms.misfit, gradient, information, torch.full_like(terms.misfit, math.inf))
-        return self.with_priors(fit, terms.stiffness.sum(-1), charged)
+        cost, pull, bend = self.priors(parameters, terms.stiffness.sum(-1), charged)
+        information.diagonal(dim1=-2, dim2=-1).add_(bend)
+        return Fit(self, parameters, terms.misfit + cost, gradient + pull, information, torch.full_like(cost, math.inf))
 
-    def with_priors(self, fit: Fit, stiffness: Tensor, charged: float) -> Fit:
-        """Add the priors and the charge to the misfit's derivatives, in place."""
-        parameters, gradient, diagonal = fit.parameters, fit.gradient, fit.information.diagonal(dim1=-2, dim2=-1)
+    def priors(self, parameters: Tensor, stiffness: Tensor, charged: float) -> tuple[Tensor, Tensor, Tensor]:
+        """What the priors and the charge add to the misfit, to its gradient and to the diagonal of its curvature."""
         ridge, last = torch.zeros_like(parameters), parameters.shape[-1] - 1 - self.errors
         ridge[..., last - 2 * last // (len(self.cell) + 2) : last], ridge[..., last:-1] = self._ridge, 1
         pull = ridge * parameters
-        cost = fit.cost + (pull * parameters).sum(-1) / 2 + self._own_noise
-        gradient += pull
-        diagonal += ridge.clamp_min(0.1)  # no place and no ln(eta) is less certain than about 3
+        cost = (pull * parameters).sum(-1) / 2 + self._own_noise
+        bend = ridge.clamp_min(0.1)  # no place and no ln(eta) is less certain than about 3
         if not self.noise_is_fixed:
             log_eta = parameters[..., -1]
             barrier = self._floor * torch.exp(2 * log_eta)  # noise-free data would drive eta to infinity
             charge, slope = self.charge(log_eta)
             cost = cost + barrier - self.values * log_eta + charged * charge
-            gradient[..., -1] += 2 * barrier + charged * slope
-            diagonal[..., -1] += 2 * barrier + (stiffness - charged * slope).clamp_min(0)
-        return replace(fit, cost=cost)
+            pull[..., -1] += 2 * barrier + charged * slope
+            bend[..., -1] += 2 * barrier + (stiffness - charged * slope).clamp_min(0)
+        return cost, pull, bend
+
+    def flaw_terms(self, fit: Fit, flaw: Flaw) -> tuple[Tensor, Tensor]:
+        """The misfit's gradient and curvature in the errors of a flaw that the fit lacks, with its parameters free."""
+        local = fit.local
+        rows = real_parts(flaw.rows(local.echo, local.slope.new_zeros(flaw.size))) * local.whitening
+        weighted = rows * local.terms.curvature
+        overlap = weighted @ local.spread[:-1].mT
+        return rows @ local.slope, weighted @ rows.mT - overlap @ overlap.mT
+
+    def occam(self, fit: Fit, flaw: Flaw) -> float:
+        """The logarithm of how much narrower than their prior the errors of one of the fit's flaws have become."""
+        own = self.indices_of(flaw, fit)
+        return -float(fit.covariance[own, own].logdet().nan_to_num(0, 0, 0)) / 2
 
     def refit(
         self,

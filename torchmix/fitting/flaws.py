@@ -3,7 +3,9 @@
 A flaw's errors are real (..., size), in multiples of what is usual for hardware, so each has a standard normal prior.
 """
 
+import copy
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -121,29 +123,40 @@ class DiffuseLine(Flaw):
         self, steering: Steering, place: Tensor, cell: Tensor, channels: Tensor, spread: float, price: float
     ) -> None:
         self._steering, self._place, self._cell = steering, place[1:], cell[1:]
-        self._channels, self._spread, self.price = channels, spread / math.sqrt(2), price
+        self._channels, self.spread, self.price = channels, place.new_tensor(spread / math.sqrt(2)), price
         self.size = 2 * channels.numel() + len(self._place)
+
+    @classmethod
+    def stacked(cls, lines: Sequence["DiffuseLine"]) -> "DiffuseLine":
+        """Lines of one fit as one, whose errors have a leading axis over them."""
+        every = copy.copy(lines[0])
+        every._place, every._channels = (
+            torch.stack([getattr(line, name) for line in lines]) for name in ("_place", "_channels")
+        )
+        every.spread = torch.stack([line.spread for line in lines])[:, None, None]
+        return every
 
     def place(self, errors: Tensor) -> Tensor:
         """(..., axis) without the sine."""
-        return self._place + self._cell * errors[..., -len(self._place) :]
+        return self._place + self._cell * errors[..., -len(self._cell) :]
 
     def channels(self, errors: Tensor) -> Tensor:
-        real, imag = errors[..., : -len(self._place)].unflatten(-1, (2, *self._channels.shape)).unbind(-3)
-        return self._channels + self._spread * torch.complex(real, imag)
+        real, imag = errors[..., : -len(self._cell)].unflatten(-1, (2, *self._channels.shape[-2:])).unbind(-3)
+        return self._channels + self.spread * torch.complex(real, imag)
 
     def offset(self, errors: Tensor) -> Tensor:
-        return self.channels(errors) @ self._sent(errors)
+        return self.channels(errors) @ self.sent(errors)
 
     def rows(self, echo: Echo, errors: Tensor) -> Tensor:
-        sent, (receivers, transmitters) = self._sent(errors), self._channels.shape
+        sent, (receivers, transmitters) = self.sent(errors), self._channels.shape
         rows = sent.new_zeros(*errors.shape, receivers, sent.shape[-1])
         own = rows[..., :-1, :, :].unflatten(-3, (2, receivers, transmitters)).diagonal(dim1=-4, dim2=-2)
-        own.copy_(torch.stack([sent, 1j * sent], -3)[..., None] * self._spread)
+        own.copy_(torch.stack([sent, 1j * sent], -3)[..., None] * self.spread)
         rows[..., -1, :, :] = self.channels(errors) @ sent * (1j * self._cell[0] * self._steering.pulse)
         return rows
 
-    def _sent(self, errors: Tensor) -> Tensor:
+    def sent(self, errors: Tensor) -> Tensor:
+        """(..., tx, pulse)."""
         return self._steering.code * phasor(self.place(errors)[..., :1, None] * self._steering.pulse)
 
 
@@ -188,13 +201,13 @@ def possible_flaws(likelihood: Likelihood) -> list[Flaw]:
     steering = likelihood.steering.centred()
     precise, coarse = (mask.to(steering.code) for mask in (likelihood.precise, likelihood.coarse))
     single = torch.eye(len(precise), dtype=precise.dtype, device=precise.device)[..., None]
+    thresholds = likelihood.thresholds.reshape(*precise.shape, -1)
+    thresholds = thresholds[..., 0] * (thresholds == thresholds[..., :1]).all()  # an offset holds for a whole pulse
     flaws = [
         ChannelErrors(steering),
         Offset(DC_OFFSETS, 0.5 * _with_quadrature(single * precise)),
         Offset(COMPARATOR_OFFSETS, 0.2 * _with_quadrature(single * coarse)),
-        Offset(
-            THRESHOLD_SCALE, _nonzero(-USUAL_SCALE_ERROR * torch.where(coarse != 0, likelihood.thresholds, 0)[None])
-        ),
+        Offset(THRESHOLD_SCALE, _nonzero(-USUAL_SCALE_ERROR * torch.where(coarse != 0, thresholds, 0)[None])),
         Imbalance(IMBALANCE, 0.05 * _with_quadrature(single.sum(0, keepdim=True))),
         *([Imbalance(IMBALANCE, 0.05 * _with_quadrature(single))] if len(single) > 1 else []),
         *([Taper(steering)] if likelihood.radar.pulses > 4 else []),

@@ -15,6 +15,7 @@ from torchmix.io.atomic import PathLike
 from torchmix.io.configs import described_adc, described_radar
 from torchmix.io.fields import (
     RADAR_KEYS,
+    SCENE_KEYS,
     TRUTH_KEYS,
     adc_fields,
     find_fields,
@@ -23,8 +24,9 @@ from torchmix.io.fields import (
     scalar,
     version_of,
 )
-from torchmix.io.layout import Layout, plain_mask, read_mask, signs_from_bits
+from torchmix.io.layout import Layout, axis_names, plain_mask, read_mask, signs_from_bits
 from torchmix.io.limits import FIRST_VERSION, MAX_FILE_GB
+from torchmix.io.raw_layout import RawLayout, standard_layout
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.receiver.capture import Capture
@@ -73,10 +75,10 @@ def load_with_gains(
     contents = read_arrays(path, max_file_gb)
     described, adc_for = ({}, None) if radar is None else _radar_file(radar)
     if calibration is not None:
-        stored = read_arrays(calibration).arrays
+        gains_file = read_arrays(calibration).arrays
         with naming(calibration):
             described |= {
-                key: value for key, value in find_fields(stored, "rx_gains").items() if key.endswith("_gains")
+                key: value for key, value in find_fields(gains_file, "rx_gains").items() if key.endswith("_gains")
             }
     with naming(path):
         fields = _overridden(find_fields(contents.arrays, variable), described)
@@ -84,6 +86,11 @@ def load_with_gains(
             fields["steering_sign"] = np.array(steering_sign)
         if position_unit == "m":
             fields = {f"{key}_m" if key.endswith("_positions") else key: value for key, value in fields.items()}
+        if axes is not None and contents.from_matlab:  # it drops trailing axes of one
+            stored = fields["samples"]
+            fields["samples"] = stored.reshape(stored.shape + (1,) * (len(axis_names(axes)) - stored.ndim))
+        if axes is not None and "tx" in axis_names(axes):
+            fields = _with_turns(fields, RawLayout.named(fields["samples"], axes))
         antennas, gains = radar_from(fields)
     adc = {} if adc_for is None else adc_for(antennas)
     with naming(path):
@@ -126,12 +133,13 @@ def load_design(path: PathLike) -> tuple[Radar, MixedQuantizer]:
 
 
 def save_design(path: PathLike, radar: Radar, adc: MixedQuantizer) -> None:
-    adc.require_fit((radar.receivers, radar.pulses))
+    adc.require_fit(radar.sample_shape, radar.is_raw)
     _save(path, radar, adc_fields(adc), "7")
 
 
 def _save(path: PathLike, radar: Radar, fields: Arrays, mat_version: str) -> None:
-    write_arrays(path, radar_fields(radar) | fields | {"format_version": np.array(version_of(fields))}, mat_version)
+    fields = radar_fields(radar) | fields
+    write_arrays(path, fields | {"format_version": np.array(version_of(fields))}, mat_version)
 
 
 def _radar_file(path: PathLike) -> tuple[Arrays, Callable[[Radar], Arrays]]:
@@ -153,8 +161,20 @@ def _stored_adc(fields: Arrays, from_matlab: bool, radar: Radar) -> Arrays:
             raise InputError(f"{key} [0, 1] may be a mask or two indices; store it as booleans")
         adc[key] = plain_mask(fields[key], (radar.receivers, radar.pulses), key)
     if "thresholds" in fields:
-        adc["thresholds"] = Layout((radar.receivers, radar.pulses)).thresholds(fields["thresholds"], from_matlab)
+        adc["thresholds"] = standard_layout(radar).thresholds(fields["thresholds"], from_matlab)
     return adc
+
+
+def _with_turns(fields: Arrays, layout: RawLayout) -> Arrays:
+    """A cube with a transmitter axis is TDM, so its code need not be given."""
+    assert layout.turns is not None
+    loops, transmitters = layout.turns
+    code = np.tile(np.eye(transmitters), loops)
+    if "code" in fields and not any(np.array_equal(x != 0, code != 0) for x in (fields["code"], fields["code"].T)):
+        raise InputError(
+            f"the samples have {loops} loops over {transmitters} transmitters in turn, but code says otherwise"
+        )
+    return {"code": code} | fields
 
 
 def _overridden(fields: Arrays, given: Arrays) -> Arrays:
@@ -172,28 +192,31 @@ def _capture_from(
 ) -> Capture:
     stored, size = fields["samples"], (radar.receivers, radar.pulses)
     by_matlab = from_matlab and "format_version" not in fields
-    if axes is not None and from_matlab:  # it drops trailing axes of one
-        stored = stored.reshape(stored.shape + (1,) * (len(axes.replace(",", " ").split()) - stored.ndim))
-    layout = Layout.of(stored, size, axes, trust_order=not by_matlab)
-    samples = layout.samples(stored)
-    if samples.shape[-2:] != size or not samples.size:
+    layout: Layout | RawLayout
+    if not radar.is_raw:
+        layout = Layout.of(stored, size, axes, trust_order=not by_matlab)
+    else:
+        layout = RawLayout.guessed(stored, radar, not by_matlab) if axes is None else RawLayout.named(stored, axes)
+    samples, own = layout.samples(stored), 2 + radar.is_raw
+    if samples.shape[-own:][:2] != size or not samples.size:
         raise InputError(
-            f"samples have shape {samples.shape} as (..., rx, pulse), but the radar has {size}, and none may be 0"
+            f"samples have shape {samples.shape} as (..., rx, pulse{', fast' * radar.is_raw}), but the radar has "
+            f"{size}, and none may be 0"
         )
     bits, full_scale = scalar(fields, "bits", 1), scalar(fields, "full_scale")
     if "high_precision" not in fields and (np.any(fields.get("thresholds", 0)) or bits != 1):
         given = "thresholds" if bits == 1 else "bits"
         raise InputError(f"the file has {given}, but high_precision is missing; add the mask of precise receivers")
     valid = plain_mask(fields["valid"], size, "valid") if "valid" in fields else None
-    mask = read_mask(fields.get("high_precision"), samples, valid)
+    mask = read_mask(fields.get("high_precision"), samples, size, samples.shape[-1] if radar.is_raw else 1, valid)
     if stored.dtype.kind == "u" and mask.any():
         raise InputError("samples are unsigned integers; subtract the ADC's offset and store them as signed numbers")
     if bits == 1:
         one_bit = ~mask.reshape(size[0], -1) & (True if valid is None else valid.reshape(size[0], -1))
-        signs_from_bits(samples, np.broadcast_to(one_bit, size))
+        signs_from_bits(samples, np.broadcast_to(one_bit[..., None] if radar.is_raw else one_bit, samples.shape[-own:]))
     thresholds, scales = fields.get("thresholds"), None
     if thresholds is not None:
-        thresholds = (Layout(size) if standard_thresholds else layout).thresholds(thresholds, from_matlab)
+        thresholds = (standard_layout(radar) if standard_thresholds else layout).thresholds(thresholds, from_matlab)
     if (gains != 1).any():
         # A cell cannot be turned by a phase, so the phase of a receiver with such readings stays in the model.
         turned = mask if version_of(fields) == FIRST_VERSION else np.zeros(size[0], bool)
@@ -204,11 +227,11 @@ def _capture_from(
         else:
             scales = abs(gains)
 
-    batch = samples.shape[:-2]
+    batch = samples.shape[:-own]
     extras = {key: _per_element(key, fields[key], batch) for key in ("step", "range_m", *TRUTH_KEYS) if key in fields}
-    if "range_m" in extras and extras["range_m"].ndim == 1 < len(batch):
+    if isinstance(layout, Layout) and "range_m" in extras and extras["range_m"].ndim == 1 < len(batch):
         extras["range_m"] = layout.along_range(extras["range_m"])
-    truth = Scene(*(extras[key] for key in TRUTH_KEYS[:3])) if set(TRUTH_KEYS[:3]) <= set(extras) else None
+    truth = Scene(*(extras.get(key) for key in SCENE_KEYS)) if set(SCENE_KEYS[:3]) <= set(extras) else None
     return Capture(
         radar,
         samples,
@@ -229,7 +252,7 @@ def _per_element(key: str, values: np.ndarray, batch: tuple[int, ...]) -> np.nda
     """Undo the axes of one that MATLAB adds and drops."""
     values = values.astype(complex if np.iscomplexobj(values) else float)
     lengths, wanted = [n for n in values.shape if n != 1], [n for n in batch if n != 1]
-    if key in TRUTH_KEYS[:3]:
+    if key in SCENE_KEYS:
         fits = lengths[: len(wanted)] == wanted or not values.size
         return values.reshape(*batch, values.size // int(np.prod(batch))) if fits else values
     return values.reshape(batch) if lengths == wanted else values.squeeze()

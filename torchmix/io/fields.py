@@ -1,6 +1,7 @@
 """Finding a capture's fields among a file's variables, and reading those that describe the radar."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from scipy.constants import speed_of_light
@@ -8,17 +9,18 @@ from scipy.constants import speed_of_light
 from torchmix.errors import InputError
 from torchmix.io.arrays import Arrays
 from torchmix.io.limits import FIRST_VERSION, NEWEST_VERSION, closest, require_known_version
-from torchmix.model.radar import Radar
+from torchmix.model.radar import FAST_TIME_FIELDS, Radar
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.quantizer import ADC_FIELDS, MixedQuantizer
 
 RADAR_KEYS = (
     *("tx_positions", "rx_positions", "tx_positions_m", "rx_positions_m", "code", "carrier_hz", "pulse_interval_s"),
-    *("steering_sign", "tx_gains", "rx_gains", "rx_phases"),
+    *("steering_sign", "tx_gains", "rx_gains", "rx_phases", *FAST_TIME_FIELDS),
 )
-TRUTH_KEYS = ("true_angle", "true_doppler", "true_amplitude", "true_noise_std")
+SCENE_KEYS = ("true_angle", "true_doppler", "true_amplitude", "true_range_m")
+TRUTH_KEYS = (*SCENE_KEYS, "true_noise_std")
 KEYS = ("samples", "range_m", "format_version", *ADC_FIELDS, *RADAR_KEYS, *TRUTH_KEYS)
-_VERSION_2_KEYS = ("bits", "step", "full_scale", "valid")
+_VERSION_2_KEYS = ("bits", "step", "full_scale", "valid", "true_range_m", *FAST_TIME_FIELDS)
 _LEAST_CARRIER_HZ = 1e6
 _LEAST_APERTURE = 0.2  # wavelengths; an array shorter than this was measured in metres
 
@@ -128,8 +130,18 @@ def radar_from(fields: Arrays) -> tuple[Radar, np.ndarray]:
         carrier_hz=carrier,
         pulse_interval_s=scalar(fields, "pulse_interval_s"),
         rx_phases=vector(fields, "rx_phases") if "rx_phases" in fields else None,
+        **_fast_time(fields),
     )
     return radar, _gains(fields, "rx_gains", len(rx)) if "rx_gains" in fields else np.ones(len(rx))
+
+
+def _fast_time(fields: Arrays) -> dict[str, Any]:
+    if "waveform" not in fields and "chirp_slope_hz_per_s" not in fields and "range_m" in fields:
+        return {}  # range bins, beside which the ADC's rate is a mere note
+    settings: dict[str, Any] = {key: scalar(fields, key) for key in FAST_TIME_FIELDS if key != "waveform"}
+    if (count := settings["samples_per_pulse"]) is not None and float(count).is_integer():
+        settings["samples_per_pulse"] = int(count)
+    return settings | {"waveform": vector(fields, "waveform") if "waveform" in fields else None}
 
 
 def radar_fields(radar: Radar) -> Arrays:
@@ -138,7 +150,11 @@ def radar_fields(radar: Radar) -> Arrays:
     }
     if not tensors["rx_phases"].any():
         del tensors["rx_phases"]
-    numbers = {"carrier_hz": radar.carrier_hz, "pulse_interval_s": radar.pulse_interval_s}
+    if radar.waveform is not None:
+        tensors["waveform"] = radar.waveform.numpy(force=True)
+    numbers = {
+        key: getattr(radar, key) for key in ("carrier_hz", "pulse_interval_s", *FAST_TIME_FIELDS) if key != "waveform"
+    }
     return tensors | {key: np.array(value) for key, value in numbers.items() if value is not None}
 
 

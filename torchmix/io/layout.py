@@ -8,7 +8,7 @@ import numpy as np
 from torchmix.errors import InputError
 from torchmix.model.tensors import broadcasts_to
 
-_AXIS_NAMES = {"rx": "rx", "receiver": "rx", "pulse": "pulse", "chirp": "pulse", "iq": "iq"}
+_AXIS_NAMES = {"receiver": "rx", "transmitter": "tx", "chirp": "pulse", "sample": "fast"}
 _BATCH_NAMES = ("range", "bin", "frame", "trial", "batch")
 
 
@@ -54,8 +54,12 @@ class Layout:
 
     @classmethod
     def _named(cls, samples: np.ndarray, axes: str) -> "Layout":
-        names = [_AXIS_NAMES.get(name, name) for name in axes.lower().replace(",", " ").split()]
-        known = all(name in (*_AXIS_NAMES, *_BATCH_NAMES) for name in names)
+        names = axis_names(axes)
+        if "fast" in names:
+            raise InputError(
+                "an axis is fast time, but raw samples need a waveform for PMCW, or chirp_slope_hz_per_s for FMCW"
+            )
+        known = all(name in ("rx", "pulse", "iq", *_BATCH_NAMES) for name in names)
         wanted = (1, 1, 0 if np.iscomplexobj(samples) else 1)
         if not known or len(names) != samples.ndim or tuple(map(names.count, ("rx", "pulse", "iq"))) != wanted:
             raise InputError(
@@ -77,7 +81,7 @@ class Layout:
 
     def samples(self, stored: np.ndarray) -> np.ndarray:
         """A new complex (..., rx, pulse) array."""
-        return np.array(self._standard(_complex(stored, self.iq)), complex, order="C")
+        return np.array(self._standard(as_complex(stored, self.iq)), complex, order="C")
 
     def thresholds(self, stored: np.ndarray, from_matlab: bool) -> np.ndarray:
         """Complex, with as many axes as the samples in standard order."""
@@ -92,7 +96,7 @@ class Layout:
                         "two real thresholds may be I and Q, or lie along an axis of two; make them complex"
                     )
                 iq = -1
-        values = _complex(stored, iq).astype(complex)
+        values = as_complex(stored, iq).astype(complex)
         while values.ndim > rank and 1 in values.shape:
             values = values.squeeze(values.shape.index(1))
         missing = (1,) * (rank - values.ndim)
@@ -132,10 +136,15 @@ class Layout:
         return np.moveaxis(values, (self.rx, self.pulse), (-2, -1))
 
 
-def read_mask(stored: np.ndarray | None, samples: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
+def axis_names(axes: str) -> list[str]:
+    return [_AXIS_NAMES.get(name, name) for name in axes.lower().replace(",", " ").split()]
+
+
+def read_mask(
+    stored: np.ndarray | None, samples: np.ndarray, size: tuple[int, int], fast: int, valid: np.ndarray | None
+) -> np.ndarray:
     """The precise samples, (rx,) or (rx, pulse). They must agree, so that a list of indices never passes for a mask."""
-    size = samples.shape[-2:]
-    parts = samples[..., None].view(float).reshape(-1, *size, 2)
+    parts = samples[..., None].view(float).reshape(-1, *size, 2 * fast)
     counted = np.isfinite(parts) & (True if valid is None else valid.reshape(size[0], -1, 1))
 
     def holds_only(values: tuple[int, ...], among: np.ndarray) -> np.ndarray:
@@ -171,7 +180,7 @@ def plain_mask(stored: np.ndarray, size: tuple[int, ...], name: str = "high_prec
 
 
 def signs_from_bits(samples: np.ndarray, one_bit: np.ndarray) -> None:
-    """Turn the (rx, pulse) one-bit samples into -1 and 1 if they are stored as 0 and 1, in place."""
+    """Turn the one-bit samples, masked over the last axes, into -1 and 1 if they are stored as 0 and 1, in place."""
     rows = samples[..., one_bit]
     parts = np.stack([rows.real, rows.imag])
     # Decided by the bulk of the values, so that one corrupt bin stays one corrupt bin.
@@ -179,7 +188,7 @@ def signs_from_bits(samples: np.ndarray, one_bit: np.ndarray) -> None:
         samples[..., one_bit] = 2 * rows - (1 + 1j)
 
 
-def _complex(stored: np.ndarray, iq: int | None) -> np.ndarray:
+def as_complex(stored: np.ndarray, iq: int | None) -> np.ndarray:
     if iq is None:
         return stored
     if stored.shape[iq] != 2:

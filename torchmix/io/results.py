@@ -19,6 +19,7 @@ from torchmix.model.status import Status
 from torchmix.targets.result import Estimate, Result, Target
 
 _RESULT_COLUMNS = ("index", "range_m", "status", "noise_std", "relative_amplitude")
+_RANGE_COLUMNS = ("range_m", "range_std_m", "x_m", "y_m")
 _TARGET_COLUMNS = (
     *("angle_deg", "doppler_rad", "velocity_mps", "power_db", "amplitude_real", "amplitude_imag"),
     *("angle_std_deg", "doppler_std_rad", "extended", "angle_aliases_deg", "doppler_aliases_rad"),
@@ -71,8 +72,11 @@ def estimate_record(estimate: Estimate) -> dict[str, Any]:
 
 
 def _version(estimate: Estimate) -> int:
-    """A reader of version 1 would drop suspects and misfit, and has no value for an unknown Doppler."""
-    is_new = any(r.suspects or r.misfit or any(math.isnan(t.doppler) for t in r.targets) for r in estimate)
+    """A reader of version 1 would drop suspects, misfit and ranges, and has no value for an unknown Doppler."""
+    is_new = any(
+        r.suspects or r.misfit or any(math.isnan(t.doppler) or t.range_m is not None for t in r.targets)
+        for r in estimate
+    )
     return NEWEST_VERSION if is_new else FIRST_VERSION
 
 
@@ -123,6 +127,7 @@ def save_image(path: PathLike, image: Image, radar: Radar, range_m: Tensor | Non
 
 def _target_record(target: Target) -> dict[str, Any]:
     return {
+        **({} if target.range_m is None else {key: getattr(target, key) for key in _RANGE_COLUMNS}),
         "angle_deg": target.angle_deg,
         "doppler_rad": finite_or_none(target.doppler),
         **({} if target.velocity_mps is None else {"velocity_mps": target.velocity_mps}),
@@ -152,6 +157,8 @@ def _target_from(record: dict[str, Any]) -> Target:
         extended=record["extended"],
         velocity_mps=record.get("velocity_mps"),
         reason=record.get("reason", ""),
+        range_m=record.get("range_m"),
+        range_std_m=record.get("range_std_m"),
     )
 
 

@@ -6,9 +6,11 @@ import torch
 from scipy.constants import speed_of_light
 from torch import Tensor
 
-from torchmix.errors import InputError
+from torchmix.errors import InputError, require_count
 from torchmix.model.codes import slow_time_code
 from torchmix.model.tensors import ArrayLike, as_real, as_tensor, require_finite, violated
+
+FAST_TIME_FIELDS = ("waveform", "chirp_slope_hz_per_s", "sample_rate_hz", "samples_per_pulse")
 
 
 class Radar:
@@ -20,7 +22,17 @@ class Radar:
         code: (tx, pulse) slow-time code, real or complex.
         carrier_hz, pulse_interval_s: with both, Dopplers are also given in m/s.
         rx_phases: (rx,) radians that each receiver adds to its signal, known from calibration.
+        waveform: for raw PMCW samples, (fast,) one period at the ADC's rate, as received from range 0.
+        chirp_slope_hz_per_s: for raw FMCW samples, in place of `waveform`.
+        sample_rate_hz: of raw samples, which also need `pulse_interval_s`.
+        samples_per_pulse: for FMCW. A `Capture` takes it from its samples, so only a simulation or a bound needs it.
     """
+
+    # A radar for range bins has none of these among its own attributes, which checkpoints store.
+    waveform: Tensor | None = None
+    chirp_slope_hz_per_s: float | None = None
+    sample_rate_hz: float | None = None
+    samples_per_pulse: int | None = None
 
     def __init__(
         self,
@@ -31,6 +43,10 @@ class Radar:
         carrier_hz: float | None = None,
         pulse_interval_s: float | None = None,
         rx_phases: ArrayLike | None = None,
+        waveform: ArrayLike | None = None,
+        chirp_slope_hz_per_s: float | None = None,
+        sample_rate_hz: float | None = None,
+        samples_per_pulse: int | None = None,
     ) -> None:
         self.tx_positions = _vector("tx_positions", tx_positions)
         self.rx_positions = _vector("rx_positions", rx_positions)
@@ -47,6 +63,10 @@ class Radar:
             raise InputError("code is all zero, so nothing is transmitted")
         if len(self.rx_phases) != self.receivers:
             raise InputError(f"rx_phases has {len(self.rx_phases)} entries for {self.receivers} receivers")
+        if waveform is not None or chirp_slope_hz_per_s is not None:
+            self._set_fast_time(waveform, chirp_slope_hz_per_s, sample_rate_hz, samples_per_pulse)
+        elif sample_rate_hz is not None or samples_per_pulse is not None:
+            raise InputError("raw samples need a waveform for PMCW, or chirp_slope_hz_per_s for FMCW")
 
     @classmethod
     def paper(cls, seed: int = 0) -> "Radar":
@@ -72,6 +92,49 @@ class Radar:
         aperture = sum(float(x.detach().max() - x.detach().min()) for x in (self.tx_positions, self.rx_positions))
         return 1 / (aperture + 0.5), 2 * math.pi / self.pulses
 
+    @property
+    def is_raw(self) -> bool:
+        """Whether its samples have a fast-time axis."""
+        return self.sample_rate_hz is not None
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        """(rx, pulse), or for raw samples (rx, pulse, fast)."""
+        if not self.is_raw:
+            return self.receivers, self.pulses
+        if self.samples_per_pulse is None:
+            raise InputError("this FMCW radar needs samples_per_pulse")
+        return self.receivers, self.pulses, self.samples_per_pulse
+
+    @property
+    def max_range_m(self) -> float:
+        """Ranges repeat beyond this."""
+        if self.sample_rate_hz is None:
+            raise InputError("only a radar with a waveform or a chirp slope measures range")
+        if self.chirp_slope_hz_per_s is not None:
+            return speed_of_light * self.sample_rate_hz / (2 * self.chirp_slope_hz_per_s)
+        return speed_of_light * self.sample_shape[2] / (2 * self.sample_rate_hz)
+
+    @property
+    def range_resolution_m(self) -> float:
+        """One sample, or more for a waveform that fills only part of the band."""
+        return self.max_range_m * self.cell[2] / (2 * math.pi)
+
+    @property
+    def cell(self) -> tuple[float, ...]:
+        """`resolution`, and for raw samples the cell of the delay, in radians of a whole period."""
+        if not self.is_raw:
+            return self.resolution
+        sample = 2 * math.pi / self.sample_shape[2]
+        if self.waveform is None:
+            return *self.resolution, sample
+        power = torch.fft.fft(self.waveform.detach().cpu()).abs().square()
+        return *self.resolution, sample * _band_ratio(power)
+
+    def for_range_bins(self) -> "Radar":
+        """The same radar after range compression."""
+        return Radar(**{key: value for key, value in vars(self).items() if key not in FAST_TIME_FIELDS})
+
     def velocity(self, doppler: Tensor) -> Tensor | None:
         """Closing speed in m/s, positive towards the radar; None without the carrier and the pulse interval."""
         if self.carrier_hz is None or self.pulse_interval_s is None:
@@ -79,7 +142,44 @@ class Radar:
         return doppler * speed_of_light / (4 * math.pi * self.carrier_hz * self.pulse_interval_s)
 
     def __repr__(self) -> str:
-        return f"Radar({self.transmitters} transmitters, {self.receivers} receivers, {self.pulses} pulses)"
+        raw = "" if not self.is_raw else ", raw FMCW" if self.waveform is None else ", raw PMCW"
+        return f"Radar({self.transmitters} transmitters, {self.receivers} receivers, {self.pulses} pulses{raw})"
+
+    def _set_fast_time(self, waveform: ArrayLike, slope: float | None, rate: float | None, count: int | None) -> None:
+        if waveform is not None and slope is not None:
+            raise InputError("give a waveform for PMCW or chirp_slope_hz_per_s for FMCW, not both")
+        if rate is None or self.pulse_interval_s is None:
+            raise InputError("raw samples need sample_rate_hz and pulse_interval_s")
+        self.sample_rate_hz = _positive("sample_rate_hz", rate)
+        if waveform is None:
+            self.chirp_slope_hz_per_s = _positive("chirp_slope_hz_per_s", slope)
+        else:
+            self.waveform = require_finite("waveform", as_tensor("waveform", waveform))
+            if self.waveform.ndim != 1 or violated((self.waveform != self.waveform[:1]).any()):
+                raise InputError(
+                    f"waveform must be a vector that is not constant, but has shape {tuple(self.waveform.shape)}"
+                )
+            if count not in (None, len(self.waveform)):
+                raise InputError(
+                    f"the waveform has {len(self.waveform)} samples, but a pulse has {count}. It must be one period at "
+                    "the ADC's rate, so repeat each chip if there are several samples to a chip"
+                )
+            count = len(self.waveform)
+        if count is not None:
+            require_count("samples_per_pulse", count, 2)
+            self.samples_per_pulse = int(count)
+            if count > 1.01 * rate * self.pulse_interval_s:
+                raise InputError(
+                    f"{count} samples at {rate:g} Hz last longer than pulse_interval_s, {self.pulse_interval_s:g}; "
+                    "they are in hertz and seconds"
+                )
+
+
+def _band_ratio(power: Tensor) -> float:
+    """The RMS bandwidth of a full band over that of a spectrum, or 1 if that is less."""
+    frequency = torch.fft.fftfreq(len(power), dtype=power.dtype, device=power.device)
+    share = power / power.sum()
+    return max(1.0, float(12 * share @ (frequency - share @ frequency) ** 2 + 1e-12) ** -0.5)
 
 
 def require_same_radar(first: Radar, second: Radar, names: str) -> None:

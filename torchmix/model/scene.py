@@ -12,37 +12,53 @@ from torchmix.model.tensors import ArrayLike, as_complex, as_real, cast, common_
 
 
 class Scene:
-    """Point targets; the three arguments broadcast to (..., target).
+    """Point targets; the arguments broadcast to (..., target).
 
     Args:
         angle: radians from broadside, within +-pi/2.
         doppler: radians per pulse.
         amplitude: complex, in the units of the samples, with its phase at position 0 and the first pulse.
+        range_m: for raw samples; a range bin takes no notice of it.
     """
 
-    def __init__(self, angle: ArrayLike, doppler: ArrayLike, amplitude: ArrayLike) -> None:
-        fields = (
-            as_real("angle", angle),
-            as_real("doppler", doppler),
-            require_finite("amplitude", as_complex("amplitude", amplitude)),
-        )
-        if violated(fields[0].abs() <= math.pi / 2 + 1e-6):
+    range_m: Tensor | None = None  # an attribute of the scene itself only if it is given
+
+    def __init__(self, angle: ArrayLike, doppler: ArrayLike, amplitude: ArrayLike, range_m: ArrayLike = None) -> None:
+        fields = {
+            "angle": as_real("angle", angle),
+            "doppler": as_real("doppler", doppler),
+            "amplitude": require_finite("amplitude", as_complex("amplitude", amplitude)),
+            **({} if range_m is None else {"range_m": as_real("range_m", range_m)}),
+        }
+        if violated(fields["angle"].abs() <= math.pi / 2 + 1e-6):
             raise InputError("angle must lie within +-pi/2; it is in radians, not degrees")
-        device, dtype = common_type(*fields)
+        device, dtype = common_type(*fields.values())
         try:
-            self.angle, self.doppler, self.amplitude = torch.broadcast_tensors(
-                *(torch.atleast_1d(cast(field, device, dtype)) for field in fields)
-            )
+            values = torch.broadcast_tensors(*(torch.atleast_1d(cast(x, device, dtype)) for x in fields.values()))
         except RuntimeError as error:
-            shapes = ", ".join(str(tuple(field.shape)) for field in fields)
-            raise InputError(
-                f"angle, doppler and amplitude need one entry per target, but have shapes {shapes}"
-            ) from error
+            shapes = ", ".join(str(tuple(field.shape)) for field in fields.values())
+            raise InputError(f"{', '.join(fields)} need one entry per target, but have shapes {shapes}") from error
+        self.angle, self.doppler, self.amplitude = values[:3]
+        if range_m is not None:
+            self.range_m = values[3]
 
     def echo(self, radar: Radar) -> Tensor:
-        """The noise-free samples, (..., rx, pulse)."""
+        """The noise-free samples, (..., rx, pulse), or for a radar with raw samples (..., rx, pulse, fast)."""
         steering, sine, doppler, amplitude = self.seen_by(radar)
-        return steering.echo(sine, doppler, amplitude)
+        if steering.fast is None:
+            return steering.echo(sine, doppler, amplitude)
+        slow = steering.atoms(sine, doppler) * amplitude[..., None, None]
+        return (slow.flatten(-2).mT @ steering.fast.factor(doppler, self.delay(steering))).unflatten(
+            -2, slow.shape[-2:]
+        )
+
+    def delay(self, steering: Steering) -> Tensor:
+        """(..., target), as `FastTime` takes it."""
+        assert steering.fast is not None
+        if self.range_m is None:
+            raise InputError("a radar with raw samples needs a scene with range_m")
+        like = steering.pulse
+        return self.range_m.to(like) / steering.fast.metres + steering.fast.coupling * self.doppler.to(like)
 
     def seen_by(self, radar: Radar) -> tuple[Steering, Tensor, Tensor, Tensor]:
         """The steering, sines, Dopplers and amplitudes on a common device and in a common precision."""
@@ -51,7 +67,7 @@ class Scene:
         return Steering.of(radar, device, dtype), angle.sin(), doppler, amplitude
 
     def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> "Scene":
-        return Scene(self.angle[index], self.doppler[index], self.amplitude[index])
+        return Scene(**{name: values[index] for name, values in vars(self).items()})
 
     def __repr__(self) -> str:
         return f"Scene({self.angle.shape[-1]} targets, batch {tuple(self.angle.shape[:-1])})"

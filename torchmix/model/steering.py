@@ -2,6 +2,10 @@
 
 A unit target's echo, its atom, is `exp(-2j pi x[m] u) s[n](u) exp(j n w)` at receiver m and pulse n, where
 u = sin(angle), w is the Doppler and `s(u) = code^T exp(-2j pi tx_positions u)`.
+
+For raw samples it has one more factor, over the fast time f. With t the delay, in radians of the whole range, that is
+`exp(j f t)` for FMCW, where t is the beat frequency and so includes the Doppler. For PMCW it is the waveform, shifted
+cyclically by the Fourier transform, times the Doppler's own turn within the pulse.
 """
 
 import math
@@ -37,6 +41,54 @@ def phasor(phase: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
+class FastTime:
+    sample: Tensor  # (fast,) index of each sample
+    spectrum: Tensor | None  # (fast,) of a PMCW waveform
+    pulse_share: float  # of one sample in the pulse interval
+    metres: float  # per radian of delay
+
+    @classmethod
+    def of(cls, radar: Radar, device: torch.device, dtype: torch.dtype) -> "FastTime | None":
+        if radar.sample_rate_hz is None or radar.pulse_interval_s is None:
+            return None
+        spectrum = None if radar.waveform is None else torch.fft.fft(cast(radar.waveform, device, dtype))
+        sample = torch.arange(radar.sample_shape[2], device=device, dtype=dtype)
+        return cls(
+            sample, spectrum, 1 / (radar.sample_rate_hz * radar.pulse_interval_s), radar.max_range_m / (2 * math.pi)
+        )
+
+    @property
+    def frequency(self) -> Tensor:
+        """(fast,) cycles per period."""
+        return torch.fft.fftfreq(
+            len(self.sample), 1 / len(self.sample), dtype=self.sample.dtype, device=self.sample.device
+        )
+
+    @property
+    def coupling(self) -> float:
+        """What a unit of Doppler adds to the delay."""
+        return self.pulse_share if self.spectrum is None else 0.0
+
+    @property
+    def energy(self) -> float:
+        return len(self.sample) if self.spectrum is None else float(abs_squared(self.spectrum.detach()).mean())
+
+    def factor(self, doppler: Tensor, delay: Tensor, slope: bool = False) -> Tensor:
+        """(..., target, fast), or if `slope` its derivative by the delay."""
+        if self.spectrum is None:
+            tone = phasor(delay[..., None] * self.sample)
+            return tone * (1j * self.sample) if slope else tone
+        spectrum = self.spectrum * (-1j * self.frequency) if slope else self.spectrum
+        shifted = spectrum * phasor(-delay[..., None] * self.frequency)
+        shifted = torch.fft.ifft(shifted) if shifted.numel() else shifted  # MKL refuses an empty batch
+        return shifted * phasor(doppler[..., None] * (self.pulse_share * self.sample))
+
+    def by_doppler(self, factor: Tensor) -> Tensor:
+        """The factor's derivative by the Doppler, at a fixed delay."""
+        return factor * (1j * (self.pulse_share - self.coupling) * self.sample)
+
+
+@dataclass(frozen=True)
 class Steering:
     """A radar on one device and in one precision. Targets are given as (..., target) tensors."""
 
@@ -46,6 +98,7 @@ class Steering:
     pulse: Tensor  # (pulse,) index of each pulse
     code: Tensor  # (..., tx, pulse) complex
     rx_gains: Tensor | None = None  # (..., 1, rx) complex, while a fit allows for errors of the channels
+    fast: FastTime | None = None
 
     @classmethod
     def of(cls, radar: Radar, device: torch.device, dtype: torch.dtype) -> "Steering":
@@ -55,6 +108,7 @@ class Steering:
             rx_phases=cast(radar.rx_phases, device, dtype),
             pulse=torch.arange(radar.pulses, device=device, dtype=dtype),
             code=radar.code.to(device, dtype.to_complex()),
+            fast=FastTime.of(radar, device, dtype),
         )
 
     def select(self, receivers: Tensor | slice) -> "Steering":
@@ -63,11 +117,18 @@ class Steering:
     def centred(self) -> "Steering":
         """With phase measured from the middle of the arrays and the pulse train, which decouples it from position."""
         middle = {name: getattr(self, name) - getattr(self, name).mean() for name in ("tx_slope", "rx_slope", "pulse")}
-        return replace(self, **middle)
+        fast = self.fast and replace(self.fast, sample=self.fast.sample - self.fast.sample.mean())
+        return replace(self, **middle, fast=fast)
 
-    def centre_phasor(self, sine: Tensor, doppler: Tensor) -> Tensor:
+    def centre_phasor(self, sine: Tensor, doppler: Tensor, delay: Tensor | None = None) -> Tensor:
         """The factor that turns an amplitude under this steering into one under `centred()`."""
-        return phasor(sine * (self.tx_slope.mean() + self.rx_slope.mean()) + doppler * self.pulse.mean())
+        phase = sine * (self.tx_slope.mean() + self.rx_slope.mean()) + doppler * self.pulse.mean()
+        if self.fast is not None and delay is not None:
+            phase = (
+                phase
+                + (delay if self.fast.spectrum is None else doppler * self.fast.pulse_share) * self.fast.sample.mean()
+            )
+        return phasor(phase)
 
     def factors(self, sine: Tensor, doppler: Tensor) -> tuple[Tensor, Tensor]:
         """Each atom is the outer product of these: (..., target, rx) and (..., target, pulse)."""
@@ -81,12 +142,17 @@ class Steering:
 
     def overlaps(self, place: Tensor, other: Tensor) -> Tensor:
         """(target, other) inner products of the atoms at (axis, target) places."""
-        (across, along), (other_across, other_along) = self.factors(*place), self.factors(*other)
-        return (across.conj() @ other_across.mT) * (along.conj() @ other_along.mT)
+        (across, along), (other_across, other_along) = self.factors(*place[:2]), self.factors(*other[:2])
+        slow = (across.conj() @ other_across.mT) * (along.conj() @ other_along.mT)
+        return (
+            slow
+            if self.fast is None
+            else slow * (self.fast.factor(*place[1:]).conj() @ self.fast.factor(*other[1:]).mT)
+        )
 
     def energies(self, place: Tensor) -> Tensor:
-        across, along = self.factors(*place)
-        return abs_squared(across).sum(-1) * abs_squared(along).sum(-1)
+        across, along = self.factors(*place[:2])
+        return abs_squared(across).sum(-1) * abs_squared(along).sum(-1) * (1 if self.fast is None else self.fast.energy)
 
     def echo(self, sine: Tensor, doppler: Tensor, amplitude: Tensor) -> Tensor:
         """The noise-free samples, (..., rx, pulse)."""
@@ -105,6 +171,11 @@ class Steering:
         along_by_sine = ((transmit * self.tx_slope) @ self.code) * rotation
         jacobian[..., : sine.shape[-1], :, :].addcmul_(turned[..., None], along_by_sine[..., None, :])
         return scaled.mT @ along, jacobian
+
+    def atoms_and_slopes(self, sine: Tensor, doppler: Tensor) -> Tensor:
+        """(..., 3, target, rx, pulse): the atoms, and their derivatives by the sine and by the Doppler."""
+        jacobian = self.echo_and_jacobian(sine, doppler, torch.ones_like(sine).to(self.code.dtype))[1]
+        return jacobian.unflatten(-3, (4, sine.shape[-1]))[..., [2, 0, 1], :, :, :]
 
     def transmitter_echoes(self, sine: Tensor, doppler: Tensor, amplitude: Tensor) -> Tensor:
         """Each transmitter's share of the echo, (..., tx, rx, pulse)."""

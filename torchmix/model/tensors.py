@@ -75,9 +75,9 @@ def abs_squared(values: Tensor) -> Tensor:
     return torch.addcmul(values.real.square(), values.imag, values.imag)
 
 
-def real_parts(values: Tensor) -> Tensor:
-    """Complex (..., rx, pulse) as real (..., rx * pulse * 2), with I and Q interleaved."""
-    return torch.view_as_real(values).flatten(-3)
+def real_parts(values: Tensor, axes: int = 2) -> Tensor:
+    """Complex (..., rx, pulse), or so many last axes, as real (..., part) with I and Q interleaved."""
+    return torch.view_as_real(values).flatten(-axes - 1)
 
 
 def from_real_parts(parts: Tensor, pulses: int) -> Tensor:

@@ -63,9 +63,14 @@ def checked_mask(name: str, value: ArrayLike, size: tuple[int, ...] | None = Non
     return mask.bool()
 
 
-def per_pulse(mask: Tensor) -> Tensor:
-    """An (rx,) or (rx, pulse) mask or weight in a shape that broadcasts to (rx, pulse)."""
-    return mask[:, None] if mask.ndim == 1 else mask
+def per_pulse(mask: Tensor, axes: int = 2) -> Tensor:
+    """An (rx,) or (rx, pulse) mask or weight with axes of 1 appended, up to so many axes."""
+    return mask[(..., *[None] * (axes - mask.ndim))]
+
+
+def per_element(values: Tensor, axes: int) -> Tensor:
+    """(...) values with so many axes of 1 appended."""
+    return values[(..., *[None] * axes)]
 
 
 def switching_schedule(receivers: int, pulses: int, adcs: int = 1, *, order: str = "random", seed: int = 0) -> Tensor:

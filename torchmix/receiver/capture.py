@@ -34,8 +34,8 @@ class Capture:
     one; a capture with no usable element is refused.
 
     Args:
-        samples: complex (..., rx, pulse). Precise ones are as measured. The I and Q of coarse ones are odd integers up
-            to `2**bits - 1`, of either sign, so +-1 +-j for one bit.
+        samples: complex (..., rx, pulse), or (..., rx, pulse, fast) if the radar is raw. Precise ones are as measured.
+            The I and Q of coarse ones are odd integers up to `2**bits - 1`, of either sign, so +-1 +-j for one bit.
         high_precision: boolean mask, (rx,) or (rx, pulse). Every sample is precise if omitted.
         thresholds: complex, broadcasting to `samples`. Required if any sample is coarse.
         bits, step, full_scale, valid: as for `MixedQuantizer`. Samples that are not valid may hold anything.
@@ -60,14 +60,21 @@ class Capture:
         truth: Scene | None = None,
         noise_std: ArrayLike = None,
     ) -> None:
-        self.radar = radar
         self.samples = as_complex("samples", samples)
         shape, size = tuple(self.samples.shape), (radar.receivers, radar.pulses)
-        if shape[-2:] != size or not self.samples.numel():
+        if shape[-2 - radar.is_raw :][:2] != size or len(shape) < 2 + radar.is_raw or not self.samples.numel():
             raise InputError(
                 f"samples have shape {shape}, but rx_positions and code call for "
-                f"(..., {radar.receivers} receivers, {radar.pulses} pulses) with no empty axis"
+                f"(..., {radar.receivers} receivers, {radar.pulses} pulses{', fast time' * radar.is_raw}) with no "
+                "empty axis"
             )
+        if radar.is_raw and radar.samples_per_pulse != shape[-1]:
+            if radar.waveform is None and radar.samples_per_pulse is not None:
+                raise InputError(f"samples_per_pulse is {radar.samples_per_pulse}, but the samples have {shape[-1]}")
+            radar = Radar(**vars(radar) | {"samples_per_pulse": shape[-1]})
+        if radar.is_raw and range_m is not None:
+            raise InputError("range_m belongs to range bins, but a waveform or a chirp slope makes the samples raw")
+        self.radar = radar
         self.bits, self.full_scale = checked_bits(bits), checked_full_scale(full_scale)
         if high_precision is None and self.bits > 1:
             raise InputError(f"bits is {bits}, but high_precision is missing; it is false for the few-bit receivers")
@@ -93,15 +100,21 @@ class Capture:
         self.noise_std = None if noise_std is None else self.per_element("noise_std", as_real("noise_std", noise_std))
         self.truth = truth
         if truth is not None:
-            fields = (truth.angle, truth.doppler, truth.amplitude)
-            self.truth = Scene(*(self.per_element("the true scene", field, field.shape[-1:]) for field in fields))
+            self.truth = Scene(
+                **{k: self.per_element("the true scene", x, x.shape[-1:]) for k, x in vars(truth).items()}
+            )
         else:  # a noise-free simulation may well hold nothing but +-1 +-j
             self._refuse_signs_as_precise()
         self.require_usable()
 
     @property
+    def axes(self) -> int:
+        """Those of one batch element: two, or for raw samples three."""
+        return 2 + self.radar.is_raw
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
-        return tuple(self.samples.shape[:-2])
+        return tuple(self.samples.shape[: -self.axes])
 
     @property
     def present(self) -> Tensor:
@@ -149,7 +162,7 @@ class Capture:
             wanted = "signs, +-1 +-j" if self.bits == 1 else f"odd integers from {-top} to {top}"
             return (
                 f"receivers {wrong} (counted from 0) are {self._kind} in high_precision, but their samples are not "
-                f"{wanted}{_why_not_codes(parts[..., coarse, :], top)}"
+                f"{wanted}{_why_not_codes(parts.movedim((-self.axes - 1, -self.axes), (0, 1))[coarse], top)}"
             )
         return ""
 
@@ -165,12 +178,12 @@ class Capture:
         batch = index if isinstance(index, tuple) else (index,)
         if len(batch) > len(self.batch_shape):
             raise IndexError(f"{len(batch)} indices for a capture with {len(self.batch_shape)} batch axes")
-        part, rows = copy.copy(self), (*batch, slice(None), slice(None))
+        part, rows = copy.copy(self), (*batch, *[slice(None)] * self.axes)
         part.samples = self.samples[rows]
-        part.thresholds = self.thresholds.expand(*self.batch_shape, -1, -1)[rows]
+        part.thresholds = self.thresholds.expand(*self.batch_shape, *[-1] * self.axes)[rows]
         for name in _PER_ELEMENT:
             setattr(part, name, None if getattr(self, name) is None else getattr(self, name)[batch])
-        part.truth = None if self.truth is None else self.truth[rows[:-1]]
+        part.truth = None if self.truth is None else self.truth[(*batch, slice(None))]
         return part
 
     def __repr__(self) -> str:
@@ -189,11 +202,11 @@ class Capture:
         return "one-bit" if self.bits == 1 else f"{self.bits}-bit"
 
     def _offenders(self, sound: Tensor, among: Tensor) -> list[int]:
-        """The receivers with a part (..., rx, pulse, 2) that is not sound, among some (rx, pulse) samples."""
+        """The receivers with a part (..., 2) that is not sound, among some (rx, pulse) samples."""
         if not among.any() or not violated(sound):
             return []
-        unsound = ~sound.cpu() & among[..., None]
-        return unsound.movedim(-3, 0).flatten(1).any(1).nonzero()[:, 0].tolist()
+        unsound = ~sound.cpu() & per_pulse(among, self.axes + 1)
+        return unsound.movedim(-self.axes - 1, 0).flatten(1).any(1).nonzero()[:, 0].tolist()
 
     def _refuse_signs_as_precise(self) -> None:
         if self.samples.is_meta or (self.full_scale is not None and self.full_scale == 1):
@@ -221,6 +234,8 @@ def _why_not_codes(parts: Tensor, top: int) -> str:
     """The likely cause of coarse readings that the ADC cannot give."""
     if violated((parts - parts.round()).abs() <= _CODE_TOLERANCE):
         return "; store the ADC's codes, not voltages"
+    if (parts == 0).all(-1).any() and not violated((parts.round() % 2 == 1) | (parts == 0).all(-1, keepdim=True)):
+        return "; if the zeros are lost samples, mark them in valid"
     largest = int(parts.abs().max().round())
     if not violated(parts.round() % 2 == 1):
         return f"; they reach {largest}, which takes bits of {largest.bit_length()} or more"

@@ -10,7 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmix.receiver.adcs import per_element
 from torchmix.receiver.probit import cell_terms, cost_and_mills
+from torchmix.receiver.quantizer import MixedQuantizer
 
 _REACH = 8.0  # standard deviations; cells further from the mean than this add less than 1e-13
 
@@ -26,15 +28,30 @@ class Information(NamedTuple):
     def times(self, weight: Tensor) -> "Information":
         return Information(*(field * weight for field in self))
 
+    def matrix(self, rows: Tensor, noise_std: Tensor) -> Tensor:
+        """Of (..., part) readings, on the parameters of the means' derivatives (..., parameter, part) and noise_std."""
+        information = (rows * self.signal[..., None, :]) @ rows.mT
+        column = (rows @ self.cross[..., None]) / noise_std[..., None, None]
+        corner = (self.noise.sum(-1) / noise_std**2)[..., None, None]
+        return torch.cat([torch.cat([information, column], -1), torch.cat([column.mT, corner], -1)], -2)
+
+
+def of_readings(
+    adc: MixedQuantizer, mean: Tensor, margin: Tensor, whitening: Tensor, axes: int, keeps: Callable[[Tensor], Tensor]
+) -> tuple[Information, Information]:
+    """If a reading is precise, and if it is coarse, from the whitened echo and its distance above the threshold.
+
+    `axes` counts those that follow the batch axes.
+    """
+    precise = of_value(mean, None if adc.full_scale is None else adc.full_scale.to(mean) * whitening)
+    if adc.step is None:
+        return precise, _of_edge(margin, keeps(margin))
+    return precise, of_code(margin, per_element(adc.step.to(mean), axes) * whitening, adc.bits)
+
 
 def sign_keeps(margin: Tensor) -> Tensor:
     """The share of a value's information on the echo that its sign keeps; 2/pi on the threshold."""
     return cost_and_mills(margin)[1] * cost_and_mills(-margin)[1]
-
-
-def of_sign(margin: Tensor, keeps: Callable[[Tensor], Tensor] = sign_keeps) -> Information:
-    """`margin` is the whitened distance of the echo above the threshold."""
-    return _of_edge(margin, keeps(margin))
 
 
 def of_value(mean: Tensor, full_scale: Tensor | None) -> Information:

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchmix.model.steering import Steering
-from torchmix.model.tensors import from_real_parts, real_parts
+from torchmix.model.tensors import real_parts
+from torchmix.receiver.adcs import per_element, per_pulse
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.probit import cost_and_mills
 from torchmix.receiver.readings import Expansion, Readings
@@ -41,23 +42,23 @@ class Likelihood:
     def __init__(self, capture: Capture) -> None:
         device, dtype = capture.samples.device, capture.samples.dtype.to_real()
         self.radar, self.bits = capture.radar, capture.bits
+        self.shape = self.radar.sample_shape
         self.order = torch.argsort(~capture.precise.all(1), stable=True)
         self.precise, self.coarse = capture.precise[self.order], capture.coarse[self.order]
         self.may_clip = capture.full_scale is not None and bool(self.precise.any())
         self.steering = Steering.of(self.radar, device, dtype).select(self.order.to(device))
-        readings = Readings.of(capture).flattened(self.order.to(device))
+        readings = Readings.of(capture).flattened(self.order.to(device), capture.axes)
         rms = self._signal_rms(readings)
         self.scale = torch.where(rms > 0, rms, 1)
         self.has_scale = (rms > 0) | bool(self.precise.any())  # signs against zero thresholds have none
         self.readings = readings.divided(self.scale[..., None])
         self.quietness: Tensor | None = None
         self.removals: tuple[Removal, ...] = ()
-        thresholds = (
-            capture.thresholds if capture.rx_scales is None else capture.thresholds / capture.rx_scales.to(rms)[:, None]
-        )
-        self.thresholds = (
-            thresholds.expand_as(capture.samples)[..., self.order.to(device), :] / self.scale[..., None, None]
-        )
+        thresholds = capture.thresholds / per_element(self.scale, capture.axes)
+        if capture.rx_scales is not None:
+            thresholds = thresholds / per_pulse(capture.rx_scales.to(rms), capture.axes)
+        thresholds = thresholds.expand(*capture.batch_shape, *self.precise.shape, *[-1] * self.radar.is_raw)
+        self.thresholds = thresholds.index_select(-capture.axes, self.order.to(device))
 
     @property
     def precise_rows(self) -> int:
@@ -65,8 +66,8 @@ class Likelihood:
 
     @property
     def reference(self) -> Tensor:
-        """The readings' references as complex (..., rx, pulse)."""
-        return from_real_parts(self.readings.reference, self.radar.pulses)
+        """The readings' references as complex samples."""
+        return self.as_samples(self.readings.reference)
 
     @property
     def values(self) -> Tensor:
@@ -79,9 +80,11 @@ class Likelihood:
         return factor if self.quietness is None else factor * self.quietness
 
     def expand(self, echo: Tensor, eta: Tensor, curved: bool = True) -> Expansion:
-        """For an echo (..., rx, pulse)."""
+        """For an echo in the shape of the samples."""
         whitening = self.whitening(eta)
-        return self.readings.expand((real_parts(echo) - self.readings.reference) * whitening, whitening, curved)
+        return self.readings.expand(
+            (real_parts(echo, len(self.shape)) - self.readings.reference) * whitening, whitening, curved
+        )
 
     def negative_log(self, echo: Tensor, eta: Tensor) -> Tensor:
         return self.expand(echo, eta, curved=False).misfit - self.values * eta.log()
@@ -101,20 +104,31 @@ class Likelihood:
 
     def per_part(self, samples: Tensor) -> Tensor:
         """(..., rx, pulse) spread over the flat parts."""
-        return samples.to(self.scale.device).flatten(-2).repeat_interleave(2, -1)
+        return samples.to(self.scale.device).flatten(-2).repeat_interleave(2 * math.prod(self.shape[2:]), -1)
+
+    def as_samples(self, parts: Tensor) -> Tensor:
+        """Flat (..., part) as complex samples."""
+        return torch.view_as_complex(parts.unflatten(-1, (*self.shape, 2)).contiguous())
 
     def by_sample(self, parts: Tensor) -> Tensor:
-        """Flat (..., part) as (..., rx, pulse, the parts of one)."""
+        """Flat (..., part) as (..., rx, pulse, the parts of that pulse)."""
         return parts.unflatten(-1, (*self.precise.shape, -1))
 
     def expected_samples(self) -> Tensor:
-        """(..., rx, pulse): the mean of each sample given its readings, for a white signal."""
+        """The mean of each sample given its readings, for a white signal."""
         slope = self.expand(0 * self.reference, torch.ones_like(self.scale), curved=False).slope
-        return from_real_parts(slope / -math.sqrt(2), self.radar.pulses)
+        return self.as_samples(slope / -math.sqrt(2))
 
     def _signal_rms(self, readings: Readings) -> Tensor:
         """From the precise samples, else from the few-bit cells, else from the signs."""
-        parts = (self.precise if self.precise.any() else self.coarse).flatten().repeat_interleave(2).nonzero()[:, 0]
+        parts = (
+            (self.precise if self.precise.any() else self.coarse)
+            .flatten()
+            .repeat_interleave(2 * math.prod(self.shape[2:]))
+            .nonzero()[:, 0]
+        )
+        if self.radar.is_raw:  # an odd stride takes both I and Q
+            parts = parts[:: 2 * (len(parts) >> 17) + 1]
         reference = readings.reference[..., parts.to(readings.reference.device)]
         if self.precise.any() or readings.side is None or readings.half_width is not None:
             return _rms(reference)

@@ -16,7 +16,15 @@ from torchmix.model.tensors import (
     require_finite,
     violated,
 )
-from torchmix.receiver.adcs import MASK_ADVICE, checked_bits, checked_full_scale, checked_mask, checked_step, per_pulse
+from torchmix.receiver.adcs import (
+    MASK_ADVICE,
+    checked_bits,
+    checked_full_scale,
+    checked_mask,
+    checked_step,
+    per_element,
+    per_pulse,
+)
 
 
 class MixedQuantizer(nn.Module):
@@ -29,7 +37,7 @@ class MixedQuantizer(nn.Module):
     Args:
         high_precision: boolean mask, (rx,), or (rx, pulse) for precise ADCs that are switched between receivers. The
             bounds also take, and differentiate, weights between 0 and 1.
-        thresholds: complex, broadcasting to (..., rx, pulse), in the units of the samples. Zero if omitted.
+        thresholds: complex, broadcasting to the samples, in their units. Zero if omitted.
         bits, step: of the coarse ADCs, whose cell edges lie at `thresholds + k step` for |k| < 2**(bits - 1). The step
             is one number, or one for each batch element.
         full_scale: the precise ADCs clip I and Q at plus and minus this.
@@ -88,44 +96,48 @@ class MixedQuantizer(nn.Module):
     def thresholds(self) -> Tensor:
         return torch.complex(self.threshold_real, self.threshold_imag)
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The batch axes of the thresholds and the step together."""
-        return _common_batch(self.threshold_real.shape[:-2], () if self.step is None else self.step.shape)
+    def batch_shape(self, axes: int) -> tuple[int, ...]:
+        """The batch axes of the thresholds and the step together, for samples with so many axes of their own."""
+        return _common_batch(self.threshold_real.shape[:-axes], () if self.step is None else self.step.shape)
 
     def description(self) -> dict[str, Any]:
         """The arguments that tell a `Capture` how it was recorded."""
         return {name: getattr(self, name) for name in ADC_FIELDS}
 
-    def require_fit(self, shape: tuple[int, ...]) -> None:
+    def require_fit(self, shape: tuple[int, ...], raw: bool = False) -> None:
         """Check this quantizer against samples of the given shape."""
+        axes, names = 2 + raw, f"(..., rx, pulse{', fast' * raw})"
         for name, mask in (("high_precision", self.placement), ("valid", self.valid)):
-            if mask is not None and (len(shape) < 2 or mask.shape != shape[-2:][: mask.ndim]):
+            if mask is not None and (len(shape) < axes or mask.shape != shape[-axes:][: mask.ndim]):
                 raise InputError(
                     f"{name} has shape {tuple(mask.shape)}, but the samples have shape {tuple(shape)}, "
-                    f"read as (..., rx, pulse); {MASK_ADVICE}"
+                    f"read as {names}; {MASK_ADVICE}"
                 )
         own = tuple(self.threshold_real.shape)
-        if _clash(own[:-2], shape[:-2]) or not broadcasts_to(own[-2:], shape[-2:]):
-            raise InputError(f"thresholds of shape {own} do not broadcast to samples of shape {tuple(shape)}")
-        _common_batch(shape[:-2], self.batch_shape)
+        if _clash(own[:-axes], shape[:-axes]) or not broadcasts_to(own[-axes:], shape[-axes:]):
+            raise InputError(
+                f"thresholds of shape {own} do not broadcast to samples of shape {tuple(shape)}, read as {names}"
+            )
+        _common_batch(shape[:-axes], self.batch_shape(axes))
 
-    def forward(self, samples: ArrayLike) -> Tensor:
-        """Complex (..., rx, pulse) to the same shape. A NaN stays a NaN."""
-        samples = as_complex("samples", samples)
-        self.require_fit(samples.shape)
+    def forward(self, samples: ArrayLike, raw: bool = False) -> Tensor:
+        """Complex (..., rx, pulse), or if `raw` (..., rx, pulse, fast), to the same shape. A NaN stays a NaN."""
+        samples, axes = as_complex("samples", samples), 2 + raw
+        self.require_fit(samples.shape, raw)
         gap = torch.view_as_real(samples - cast(self.thresholds, samples.device, samples.dtype))
         if self.step is None:
             codes = 2 * (gap >= 0).to(gap.dtype) - 1 + (gap - gap.detach())
         else:
-            cells, half = gap / self.step.to(gap)[..., None, None, None], 2 ** (self.bits - 1)
+            cells, half = gap / per_element(self.step.to(gap), axes + 1), 2 ** (self.bits - 1)
             codes = 2 * (cells.detach().floor().clamp(-half, half - 1) + (cells - cells.detach())) + 1
         if self.full_scale is not None:
             limit = self.full_scale.to(gap)
             samples = torch.view_as_complex(torch.view_as_real(samples).clamp(-limit, limit))
-        precise = per_pulse(self.high_precision).to(samples.device)
+        precise = per_pulse(self.high_precision, axes).to(samples.device)
         readings = torch.where(precise, samples, torch.view_as_complex(codes))
-        return readings if self.valid is None else torch.where(per_pulse(self.valid).to(samples.device), readings, 0)
+        return (
+            readings if self.valid is None else torch.where(per_pulse(self.valid, axes).to(samples.device), readings, 0)
+        )
 
 
 ADC_FIELDS = ("high_precision", "thresholds", "bits", "step", "full_scale", "valid")

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmix.receiver.adcs import per_element, per_pulse
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.probit import cell_terms, cost_and_mills, curvature
 
@@ -42,7 +43,7 @@ def is_clipped(parts: Tensor, full_scale: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Readings:
-    """Tensors broadcast to (..., rx, pulse, 2), or flattened to (..., part). A kind that cannot occur is None."""
+    """Tensors broadcast to the samples' (..., 2), or flattened to (..., part). A kind that cannot occur is None."""
 
     reference: Tensor  # the value, the one edge or the centre; zero where the sample is missing
     is_value: Tensor | None  # 1 or 0
@@ -54,7 +55,9 @@ class Readings:
     def of(cls, capture: Capture) -> "Readings":
         """In the units of the signal ahead of the receivers' own scales."""
         parts = torch.view_as_real(capture.samples)
-        precise, coarse = (mask.to(parts.device)[..., None] for mask in (capture.precise, capture.coarse))
+        precise, coarse = (
+            per_pulse(mask.to(parts.device), capture.axes + 1) for mask in (capture.precise, capture.coarse)
+        )
         values = torch.where(precise, parts, 0)
         readings = cls(values, precise.to(parts.dtype) if capture.precise.any() else None, None, None)
         if capture.full_scale is not None and readings.is_value is not None:
@@ -62,26 +65,31 @@ class Readings:
             readings = cls(values, readings.is_value * ~clipped, values.detach().sign() * clipped, None)
         if capture.coarse.any():
             offsets = torch.where(coarse, torch.view_as_real(capture.thresholds), 0)
-            readings = readings._with_codes(torch.where(coarse, parts, 0), offsets, capture.bits, capture.step)
+            readings = readings._with_codes(torch.where(coarse, parts, 0), offsets, capture)
         if capture.rx_scales is not None:
-            readings = readings.divided(capture.rx_scales.to(parts)[:, None, None])
+            readings = readings.divided(per_pulse(capture.rx_scales.to(parts), capture.axes + 1))
         return readings
 
     def divided(self, scale: Tensor) -> "Readings":
         half_width = None if self.half_width is None else self.half_width / scale
         return replace(self, reference=self.reference / scale, half_width=half_width)
 
-    def flattened(self, order: Tensor) -> "Readings":
+    def flattened(self, order: Tensor, axes: int) -> "Readings":
         """As (..., part), with the receivers in the given order."""
-        shape = self.reference.shape[-3:]
+        shape = self.reference.shape[-axes - 1 :]
 
         def flat(field: Tensor) -> Tensor:
-            return field.expand(*field.shape[:-3], *shape)[..., order, :, :].flatten(-3)
+            return field.expand(*field.shape[: -axes - 1], *shape).index_select(-axes - 1, order).flatten(-axes - 1)
 
         return self._mapped(flat)
 
-    def select(self, parts: Tensor) -> "Readings":
+    def select(self, parts: Tensor | slice) -> "Readings":
         return self._mapped(lambda field: field[..., parts])
+
+    def pruned(self) -> "Readings":
+        """With None for the kinds that do not occur."""
+        others = (self.is_value, self.side, self.half_width, self.floor)
+        return Readings(self.reference, *(field if field is not None and field.any() else None for field in others))
 
     def without(self, parts: Tensor) -> "Readings":
         """With the masked parts missing."""
@@ -140,13 +148,14 @@ class Readings:
         others = (self.is_value, self.side, self.half_width, self.floor)
         return Readings(change(self.reference), *(None if field is None else change(field) for field in others))
 
-    def _with_codes(self, codes: Tensor, offsets: Tensor, bits: int, step: Tensor | None) -> "Readings":
+    def _with_codes(self, codes: Tensor, offsets: Tensor, capture: Capture) -> "Readings":
         side, edges, half_width = codes, offsets, None
-        if step is not None:
-            half_step, size = step.to(codes)[..., None, None, None] / 2, codes.detach().abs().round()
+        if capture.step is not None:
+            axes = capture.axes + 1
+            half_step, size = per_element(capture.step.to(codes), axes) / 2, codes.detach().abs().round()
             # Codes that never leave the middle two cells, about zero, say no more of the scale than signs do.
-            only_signs = ((size <= 1) & (offsets == 0)).flatten(-3).all(-1) & (self.is_value is None)
-            outermost = (size == 2**bits - 1) | only_signs[..., None, None, None]
+            only_signs = ((size <= 1) & (offsets == 0)).flatten(-axes).all(-1) & (self.is_value is None)
+            outermost = (size == 2**capture.bits - 1) | per_element(only_signs, axes)
             side = codes.detach().sign() * outermost
             edges, half_width = offsets + (codes - side) * half_step, half_step * (~outermost & (size > 0))
         return Readings(

@@ -27,12 +27,13 @@ def level_thresholds(
         per: "pulse", "receiver" or "both".
 
     Returns:
-        Complex (..., 1 or rx, 1 or pulse), in the units of the samples.
+        Complex (..., 1 or rx, 1 or pulse), in the units of the samples, with one more axis of 1 for raw samples.
     """
     require_count("levels", levels, 2)
     power = as_real("power", power)
     if violated(power >= 0):
         raise InputError("power must not be negative")
-    shape = (*power.shape, *schedule_shape(radar, per), 2)
+    axes = (*schedule_shape(radar, per), *[1] * radar.is_raw)
+    shape = (*power.shape, *axes, 2)
     steps = torch.randint(levels, shape, generator=generator_from(seed), device="cpu").to(power)
-    return torch.view_as_complex(2 * steps / (levels - 1) - 1) * (power[..., None, None] / 2).sqrt()
+    return torch.view_as_complex(2 * steps / (levels - 1) - 1) * (power[(..., *[None] * len(axes))] / 2).sqrt()

@@ -1,13 +1,15 @@
 """From a scene to a capture: echo, noise, quantizer."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torchmix.errors import InputError
+from torchmix.errors import MAX_RAW_MEMORY_GB, InputError, require_memory
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.model.tensors import ArrayLike, abs_squared, as_real, cast, generator_from, violated
-from torchmix.receiver.adcs import per_pulse
+from torchmix.receiver.adcs import per_element, per_pulse
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.receiver.readings import is_clipped
@@ -22,9 +24,11 @@ def simulate(
         noise_std: (...) RMS of the complex noise, so I and Q each have variance `noise_std**2 / 2`.
         seed: None draws from torch's global generator.
     """
-    echo, sigma = broadcast_echo(scene.echo(radar), adc, noise_std)
+    size = 16 * 6 * math.prod((*scene.angle.shape[:-1], *radar.sample_shape)) * radar.is_raw
+    require_memory(f"simulating {radar}", size, MAX_RAW_MEMORY_GB, "simulate fewer frames at a time")
+    echo, sigma = broadcast_echo(scene.echo(radar), adc, noise_std, radar.is_raw)
     noise = torch.randn(echo.shape, generator=generator_from(seed), dtype=torch.complex128, device="cpu")
-    samples = adc(echo + sigma[..., None, None] * noise.to(echo))
+    samples = adc(echo + per_element(sigma, 2 + radar.is_raw) * noise.to(echo), radar.is_raw)
     return Capture(radar, samples, **adc.description(), truth=scene, noise_std=sigma)
 
 
@@ -34,7 +38,7 @@ def quantize(capture: Capture, adc: MixedQuantizer) -> Capture:
         raise InputError(
             "the capture already has one-bit or few-bit receivers; only a full-precision one can be quantized"
         )
-    samples, fields = adc(capture.samples), adc.description()
+    samples, fields = adc(capture.samples, capture.radar.is_raw), adc.description()
     if capture.valid is not None:
         fields["valid"] = capture.valid if adc.valid is None else capture.present & per_pulse(adc.valid).cpu()
     if capture.full_scale is not None:
@@ -44,26 +48,29 @@ def quantize(capture: Capture, adc: MixedQuantizer) -> Capture:
         # Beyond the limit the true value is lost, so a coarse reading is known only if no larger value would change it.
         parts = torch.view_as_real(capture.samples.detach())
         beyond = torch.view_as_complex(torch.where(is_clipped(parts, limit), parts * 1e9, parts))
-        unknown = (adc(beyond) != samples) & capture.present.to(samples.device)
-        if violated(~unknown | per_pulse(adc.high_precision).to(samples.device)):
+        unknown = (adc(beyond, capture.radar.is_raw) != samples) & per_pulse(capture.present, capture.axes).to(
+            samples.device
+        )
+        if violated(~unknown | per_pulse(adc.high_precision, capture.axes).to(samples.device)):
             raise InputError("the capture clips within the range of the new coarse ADCs, so their readings are unknown")
     kept = {name: getattr(capture, name) for name in ("rx_scales", "range_m", "truth", "noise_std")}
     return Capture(capture.radar, samples, **fields, **kept)
 
 
-def received_power(echo: Tensor, noise_std: Tensor | float = 0.0) -> Tensor:
-    """Mean |sample|^2 over (rx, pulse), noise included."""
-    return abs_squared(echo).mean((-2, -1)) + noise_std**2
+def received_power(echo: Tensor, noise_std: Tensor | float = 0.0, raw: bool = False) -> Tensor:
+    """Mean |sample|^2 of each batch element, noise included."""
+    return abs_squared(echo).flatten(-2 - raw).mean(-1) + noise_std**2
 
 
-def broadcast_echo(echo: Tensor, adc: MixedQuantizer, noise_std: ArrayLike) -> tuple[Tensor, Tensor]:
-    """The echo (..., rx, pulse) and the noise level (...) over the batch axes that they share with the ADCs."""
-    adc.require_fit(echo.shape)
+def broadcast_echo(echo: Tensor, adc: MixedQuantizer, noise_std: ArrayLike, raw: bool = False) -> tuple[Tensor, Tensor]:
+    """The echo and the noise level (...) over the batch axes that they share with the ADCs."""
+    adc.require_fit(echo.shape, raw)
+    axes = 2 + raw
     sigma = cast(as_real("noise_std", noise_std), echo.device, echo.dtype)
     if violated(sigma >= 0):
         raise InputError("noise_std must not be negative")
     try:
-        batch = torch.broadcast_shapes(echo.shape[:-2], adc.batch_shape, sigma.shape)
+        batch = torch.broadcast_shapes(echo.shape[:-axes], adc.batch_shape(axes), sigma.shape)
     except (RuntimeError, ValueError) as error:
         raise InputError(f"noise_std of shape {tuple(sigma.shape)} does not fit the batch axes of the scene") from error
-    return echo.expand(*batch, -1, -1), sigma.expand(batch)
+    return echo.expand(*batch, *[-1] * axes), sigma.expand(batch)

@@ -23,7 +23,7 @@ from torchmix.targets.search import search_grid
 
 METHODS = ("ml", "mlikes-relax")
 DEFAULT_FALSE_ALARM_RATE = 0.005
-MAX_TARGETS = 64
+MAX_TARGETS, MAX_RAW_TARGETS = 64, 1000
 
 
 def estimate(
@@ -33,7 +33,7 @@ def estimate(
     false_alarm_rate: float = DEFAULT_FALSE_ALARM_RATE,
     count: int | None = None,
     noise_std: ArrayLike = None,
-    max_targets: int = MAX_TARGETS,
+    max_targets: int | None = None,
     max_angle: float | None = None,
     max_doppler: float | None = None,
     max_speed_mps: float | None = None,
@@ -109,7 +109,7 @@ def make_estimator(
     method: str,
     false_alarm_rate: float,
     count: int | None = None,
-    max_targets: int = MAX_TARGETS,
+    max_targets: int | None = None,
     grid: Grid | None = None,
     max_memory_gb: float = MAX_MEMORY_GB,
     view: tuple[float, float] = (1.0, math.pi),
@@ -122,8 +122,9 @@ def make_estimator(
         raise InputError(f"false_alarm_rate must lie between 0 and 1, not {false_alarm_rate}")
     if grid is not None and method == "ml":
         raise InputError('method "ml" uses no grid; a grid is for "mlikes-relax"')
+    max_targets = (MAX_RAW_TARGETS if radar.is_raw else MAX_TARGETS) if max_targets is None else max_targets
     require_count("max_targets", max_targets)
-    samples = int(capture.present.sum())
+    samples = int(capture.present.sum()) * math.prod(radar.sample_shape[2:])
     most = min(max_targets, max(samples // 4, 1))
     if count is not None:
         require_count("count", count, 0)
@@ -133,7 +134,8 @@ def make_estimator(
 
     cells = math.prod(search_grid(radar).shape)
     size = (
-        5 * (4 * most + 2 * (radar.receivers + radar.transmitters)) * capture.present.numel() + 8 * cells
+        5 * (4 * most * (not radar.is_raw) + 2 * (radar.receivers + radar.transmitters)) * capture.present.numel()
+        + 8 * cells
     ) * capture.samples.element_size()
     what = f"estimating up to {most} targets with {radar} over {cells} cells"
     require_memory(what, size, max_memory_gb, "check that positions are in wavelengths, or raise max_memory_gb")

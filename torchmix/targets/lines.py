@@ -76,6 +76,13 @@ class LineSpace:
         """The deviation of the gains in a diffuse rest of this level."""
         return math.sqrt((level - 1) / self._best_power)
 
+    def noise_beside(self, weighted: np.ndarray, line: np.ndarray) -> float:
+        """The most that white noise can put into the line's best dimension, judged by the samples' part off the line."""
+        seen, off_line = self.weights > 0, 1 - self.weights * _energy(self._basis.swapaxes(1, 2))
+        count = max(seen.sum() - self.size, 1)
+        excess = (abs(weighted[seen]) ** 2 / self.weights[seen]).sum() - _energy(line) - count + 2 * math.sqrt(count)
+        return 1 + max(excess, 0) * self.weights.max() / max((self.weights * off_line).sum(), 1e-9 * self.weights.max())
+
     def peel(self, line: np.ndarray, waves: np.ndarray) -> list[Explanation]:
         """By none, one, two and so on of the given (wave, dimension) echoes, taken in their order."""
         amplitudes = [_least_squares(waves[None, :count], line)[0] for count in range(len(waves) + 1)]

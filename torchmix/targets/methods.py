@@ -7,19 +7,20 @@ from torch import Tensor
 
 from torchmix.faults.treatment import Treatment
 from torchmix.fitting.fit import Fitter
+from torchmix.fitting.raw_fit import RawFitter
 from torchmix.imaging.classical import solve_one
 from torchmix.imaging.grid import Grid
 from torchmix.model.status import Status
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
+from torchmix.targets.audit import diffuse_lines
 from torchmix.targets.lobes import rivals
 from torchmix.targets.ml import Solution, Solver
 from torchmix.targets.order import Prior
+from torchmix.targets.raw_ml import RawSolver
 from torchmix.targets.relax import coarse_targets, refine_cyclically
 from torchmix.targets.report import report
 from torchmix.targets.result import Result
-
-_CONVERGED_NATS = 0.1  # with less than this to gain, every parameter is within half a standard deviation
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,10 @@ class Estimator:
     @torch.inference_mode()
     def _maximum_likelihood(self, capture: Capture, noise_std: float | None) -> Result:
         treatment = Treatment(Likelihood(capture))
-        fitter = Fitter(treatment.screened, noise_std)
-        solution = Solver(treatment, self.prior, self.least, self.most, self.offsets.to(fitter.first_eta)).solve(fitter)
-        status = self._status(solution.fit.order, bool(solution.fit.remaining < _CONVERGED_NATS))
+        fitter = (RawFitter if capture.radar.is_raw else Fitter)(treatment.screened, noise_std)
+        solver = RawSolver if capture.radar.is_raw else Solver
+        solution = solver(treatment, self.prior, self.least, self.most, self.offsets.to(fitter.first_eta)).solve(fitter)
+        status = self._status(solution.fit.order + len(diffuse_lines(solution.fit)), solution.converged)
         return report(solution, self.prior, status, treatment)
 
     @torch.inference_mode(False)
@@ -62,9 +64,9 @@ class Estimator:
         parameters, converged = refine_cyclically(fitter, *coarse_targets(fitter, image, self.least, self.most))
         fit = fitter.refit(parameters, 20, 1e-3, fixed=len(parameters) - 1)
         others = rivals(fitter.refit(fit.parameters, 8, 0.05), self.prior, self.offsets.to(parameters))
-        return report(Solution(fit, others, []), self.prior, self._status(fit.order, converged))
+        return report(Solution.of(fit, self.prior, others, []), self.prior, self._status(fit.order, converged))
 
     def _status(self, count: int, converged: bool) -> Status:
-        if self.least < count == self.most:
+        if self.least < self.most <= count:
             return Status.MAX_TARGETS
         return Status.CONVERGED if converged and count >= self.least else Status.MAX_ITERATIONS

@@ -16,19 +16,26 @@ from torchmix.fitting.flaws import COARSE_FLAWS, DC_OFFSETS, DiffuseLine, Flaw
 from torchmix.model.steering import wrap
 from torchmix.receiver.likelihood import Removal
 from torchmix.targets.audit import Audit, is_cluttered, is_on_a_line
-from torchmix.targets.lobes import rivals, standing
+from torchmix.targets.lobes import alias_places, rivals, standing
 from torchmix.targets.order import Prior
 from torchmix.targets.search import Candidates, Search
 
 _MOST_ROUNDS = 16
+_CONVERGED_NATS = 0.1  # with less than this to gain, every parameter is within half a standard deviation
 _SMALL_GAIN = 2.0  # nats; a change of lobes that gains more may lead to others, or free or uncover a target
 _RUNS = 5  # that are explored at once, each with as many candidates
 
 
 class Solution(NamedTuple):
     fit: Fit
-    rivals: list[Fit]  # in other lobes
+    aliases: list[list[Tensor]]  # for each target, the (axis,) places that cannot be ruled out
     mimics: list[tuple[Flaw, Fit]]  # fits that explain a flaw by more points, less well
+    converged: bool
+
+    @classmethod
+    def of(cls, fit: Fit, prior: Prior, others: list[Fit], mimics: list[tuple[Flaw, Fit]]) -> "Solution":
+        """From its rivals in other lobes."""
+        return cls(fit, alias_places(fit, prior, others), mimics, bool(fit.remaining < _CONVERGED_NATS))
 
 
 class Solver:
@@ -56,7 +63,7 @@ class Solver:
                 mimics.append((flaw, mimic))
         if settled is not fit:
             fit, others = self.converge(settled, self._most)
-        return self._by_precise_alone(fit) or Solution(fit, others, mimics)
+        return self._by_precise_alone(fit) or Solution.of(fit, self._prior, others, mimics)
 
     def _by_precise_alone(self, fit: Fit) -> Solution | None:
         """What the precise samples say by themselves, if faulty coarse ones have led the fit away from that."""
@@ -66,7 +73,7 @@ class Solver:
             and likelihood.quietness is None
             and all(isinstance(flaw, DiffuseLine) for flaw in fit.fitter.flaws)
         )
-        if is_sound or not likelihood.precise.any() or not likelihood.coarse.any():
+        if is_sound or is_cluttered(fit) or not likelihood.precise.any() or not likelihood.coarse.any():
             return None
         plain = likelihood.changed(quietness=None, readings=replace(likelihood.readings, floor=None))
         precise = plain.without(Removal(CONTRARY, likelihood.coarse, is_certain=True))
@@ -77,20 +84,28 @@ class Solver:
             flaws=[f for f in joint.fitter.flaws if not isinstance(f, DiffuseLine)],
         )
         own, others = self.converge(start, min(fit.order + 1, self._most), mend=False)
-        return Solution(own, others, []) if self._price(own) < self._price(joint) - MARGIN else None
+        return (
+            Solution.of(own, self._prior, others, [])
+            if self._price(own) < self._price(self._prune(joint)) - MARGIN
+            else None
+        )
 
     def converge(self, fit: Fit, most: int, mend: bool = True) -> tuple[Fit, list[Fit]]:
         """The best fit that was found with up to `most` targets, and its rivals in other lobes."""
+        record = math.inf
         for _ in range(_MOST_ROUNDS):
             pruned = self._prune(self._grow(fit, most, mend))
             pruned = pruned.fitter.refit(pruned.parameters, *FINE)
             fit, others = self._settle(pruned, thorough=True)
-            if fit.cost > pruned.cost - _SMALL_GAIN:
-                if not (
-                    better := self._realign(fit) or (mend and self._treatment.treat(fit)) or self._explore(fit, most)
-                ):
-                    break
-                fit, others = self._prune(better), []
+            if fit.cost < pruned.cost - _SMALL_GAIN:
+                continue
+            # Growth can undo a realignment, so that is tried only on a new best fit.
+            price = self._price(fit)
+            better = price < record - _SMALL_GAIN and self._realign(fit)
+            if not (better := better or (mend and self._treatment.treat(fit)) or self._explore(fit, most)):
+                break
+            record = min(record, price) if better.fitter.likelihood is fit.fitter.likelihood else math.inf
+            fit, others = self._prune(better), []
         return fit, others
 
     def _grow(self, fit: Fit, most: int, mend: bool) -> Fit:
@@ -159,10 +174,13 @@ class Solver:
         """The fit with a fault mended, or the candidate's line fitted whole, if that is better than `following`."""
         options, least = [following], max(promise / 2, 0)
         if is_on_a_line(fit, self._prior, candidate):
-            evidence, fill = Audit(fit, self._prior).filling(candidate)
+            evidence, edit = Audit(fit, self._prior).filling(candidate)
             if evidence > max(promise, 0):
-                filled, least = fill(), evidence - MARGIN
-                options += [filled, *Audit(filled, self._prior).refits(only_last=True)]
+                filled, least = edit().refit(fit), evidence - MARGIN
+                options += [
+                    filled,
+                    *(edit.refit(filled) for edit in Audit(filled, self._prior).replacements(only_last=True)),
+                ]
         mend = mend and len(fit.parameters) > 1 and not is_cluttered(fit)
         if mend and self._treatment.promise(fit) > least and (mended := self._treatment.treat(fit)):
             if mended.fitter.likelihood.removals == fit.fitter.likelihood.removals:
@@ -227,7 +245,8 @@ class Solver:
 
     def _realign(self, fit: Fit) -> Fit | None:
         """Targets that share a Doppler can start in a wrong alias together, from which no single move leads out."""
-        for other in Audit(fit, self._prior).refits():
+        for edit in Audit(fit, self._prior).replacements():
+            other = edit.refit(fit)
             if self._least <= other.order <= self._most and self._price(other) < self._price(fit) - _SMALL_GAIN:
                 return other
         return None

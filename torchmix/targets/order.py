@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmix.model.codes import code_period
 from torchmix.model.radar import Radar
-from torchmix.model.steering import wrap
+from torchmix.model.steering import FastTime, wrap
 from torchmix.model.tensors import abs_squared
 
 RULED_OUT = math.log(1000)  # nats; an explanation this much less likely than another is not mentioned
@@ -70,11 +70,26 @@ def _field_maximum(radar: Radar, false_alarm_rate: float, max_sine: float, max_d
     variance = (share * (tx - (share * tx).sum()) ** 2).sum() + radar.rx_positions.detach().cpu().var(correction=0)
     across = 2 * max_sine * 2 * math.pi * math.sqrt(variance)  # the sides of the region, in correlation lengths
     along = 2 * max_doppler * math.sqrt((radar.pulses**2 - 1) / 12)
+    sides = sorted([across, along, 2 * math.pi * _bandwidth(radar)], reverse=True)
     level = 10.0
     for _ in range(20):
-        regions = 1 + max(across, along) * math.sqrt(level / math.pi) + across * along * (2 * level - 1) / (2 * math.pi)
+        densities = (
+            math.sqrt(level / math.pi),
+            (2 * level - 1) / (2 * math.pi),
+            math.sqrt(2 * level) * max(2 * level - 3, 0) / (2 * math.pi) ** 1.5,
+        )
+        regions = 1 + sum(math.prod(sides[: k + 1]) * density for k, density in enumerate(densities))
         level = max(math.log(regions / -math.log1p(-false_alarm_rate)), 1.0)
     return level
+
+
+def _bandwidth(radar: Radar) -> float:
+    """The RMS of what multiplies the delay in an atom's phase; 0 for a range bin."""
+    fast = FastTime.of(radar, torch.device("cpu"), torch.float64)
+    if fast is None or fast.spectrum is None:
+        return 0.0 if fast is None else float(fast.sample.std(correction=0))
+    share = abs_squared(fast.spectrum.detach()) / (fast.energy * len(fast.sample))
+    return float(share @ (fast.frequency - share @ fast.frequency) ** 2) ** 0.5
 
 
 def mbic_penalty(radar: Radar) -> float:

@@ -13,9 +13,9 @@ from torchmix.model.status import Status
 from torchmix.model.steering import wrap
 from torchmix.targets.audit import Audit
 from torchmix.targets.extended import extended_groups
-from torchmix.targets.lobes import alias_places
 from torchmix.targets.ml import Solution
 from torchmix.targets.order import Prior
+from torchmix.targets.raw_search import second_targets
 from torchmix.targets.result import Result, Target
 from torchmix.targets.search import beside, scored
 from torchmix.targets.spots import Spot
@@ -29,7 +29,7 @@ def report(solution: Solution, prior: Prior, status: Status, treatment: Treatmen
     if not (fit.cost.isfinite() and fit.covariance.isfinite().all()):
         return Result(Status.NON_FINITE)
     std, misfit = _deviations(fit), [] if treatment is None else treatment_messages(treatment, fit)
-    spots = _spots(fit, std, alias_places(fit, prior, solution.rivals))
+    spots = _spots(fit, std, solution.aliases)
     stand_ins: list[Spot] = []
     if treatment is not None:
         for members, waves in (groups := list(Audit(fit, prior).diffuse_groups())):
@@ -81,7 +81,10 @@ def _deviations(fit: Fit) -> Tensor:
     part of a cell's area that so small a spread covers, and a quarter of that.
     """
     place, amplitude = fit.point[:2]
-    second, cell = scored(fit, beside(fit).flatten(1)), place.new_tensor(fit.fitter.cell)[:, None]
+    second, cell = (
+        (second_targets if len(place) > 2 else scored)(fit, beside(fit).flatten(1)),
+        place.new_tensor(fit.fitter.cell)[:, None],
+    )
     area = (second.amplitude.view_as(place) / amplitude).abs().nan_to_num(0).clamp_max(1) / 4
     return (_fitted_std(fit).square() + (second.gain.view_as(place) + (area / 4).log() > 0) * area * cell**2).sqrt()
 
@@ -103,6 +106,7 @@ def _target(fit: Fit, spot: Spot) -> Target:
     has_doppler = int((likelihood.precise | likelihood.coarse).any(0).sum()) > 1
     doppler = wrap(place[1]) if has_doppler else place[1] * math.nan
     velocity = likelihood.radar.velocity(doppler) if has_doppler else None
+    fast = likelihood.steering.fast
     return Target(
         angle=math.asin(sine),
         doppler=float(doppler),
@@ -116,4 +120,8 @@ def _target(fit: Fit, spot: Spot) -> Target:
         extended=spot.extended,
         velocity_mps=None if velocity is None else float(velocity),
         reason=spot.reason,
+        range_m=None
+        if fast is None
+        else float((place[2] - fast.coupling * doppler.nan_to_num(0)).remainder(2 * math.pi)) * fast.metres,
+        range_std_m=None if fast is None else float(spot.std[2]) * fast.metres,
     )

@@ -23,6 +23,7 @@ class Target:
         extended: it stands for more than one point, and its deviations are widened to match.
         velocity_mps: closing speed, if the radar has a carrier and a pulse interval.
         reason: for a suspect, what explains it as well as a target would.
+        range_m, range_std_m: from a raw frame; else None.
     """
 
     angle: float
@@ -34,6 +35,18 @@ class Target:
     extended: bool = False
     velocity_mps: float | None = None
     reason: str = ""
+    range_m: float | None = None
+    range_std_m: float | None = None
+
+    @property
+    def x_m(self) -> float | None:
+        """Along the array, towards positive angles."""
+        return None if self.range_m is None else self.range_m * math.sin(self.angle)
+
+    @property
+    def y_m(self) -> float | None:
+        """Along broadside."""
+        return None if self.range_m is None else self.range_m * math.cos(self.angle)
 
     @property
     def angle_deg(self) -> float:

@@ -26,7 +26,7 @@ class Candidates(NamedTuple):
     amplitude: Tensor  # the Newton value; from zero, a fit would wander off
     gain: Tensor  # nats, to second order
 
-    def select(self, chosen: Tensor) -> "Candidates":
+    def select(self, chosen: Tensor | slice) -> "Candidates":
         return Candidates(*(field[..., chosen] for field in self))
 
 
