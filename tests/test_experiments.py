@@ -12,6 +12,7 @@ FILES = {
     "paper_crb": "paper_crb.png",
     "paper_images": "paper_images.png",
     "paper_rmse": "paper_rmse.png",
+    "raw_baseline": "raw_baseline.png",
     "shortcuts": None,
     "start": None,
     "train_unrolled": "unrolled.ckpt",

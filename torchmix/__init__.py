@@ -23,6 +23,7 @@ from torchmix.receiver.thresholds import level_thresholds
 from torchmix.scenes.simulation import quantize, simulate
 from torchmix.studies.monte_carlo import monte_carlo
 from torchmix.targets.calibration import Calibration, calibrate
+from torchmix.targets.compression import range_bins
 from torchmix.targets.frames import estimate
 from torchmix.targets.result import Estimate, Result, Target
 
@@ -56,6 +57,7 @@ __all__ = [
     "mlikes",
     "monte_carlo",
     "quantize",
+    "range_bins",
     "save_calibration",
     "save_capture",
     "save_design",

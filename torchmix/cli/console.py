@@ -41,12 +41,12 @@ def warn_of_statuses(statuses: Iterable[Status]) -> int:
     return int(set(counts) <= {Status.NON_FINITE, Status.INVALID_INPUT, Status.FAILED})
 
 
-def element_name(index: tuple[int, ...], range_m: float | None) -> str:
-    name = f"bin {', '.join(map(str, index))}" if index else "capture"
+def element_name(index: tuple[int, ...], range_m: float | None, raw: bool = False) -> str:
+    name = f"{'frame' if raw else 'bin'} {', '.join(map(str, index))}" if index else "capture"
     return name if range_m is None else f"{name} at {range_m:.2f} m"
 
 
-def print_result(result: Result, with_suspects: bool = False) -> None:
+def print_result(result: Result, with_suspects: bool = False, raw: bool = False) -> None:
     noise = (
         f", noise_std {result.noise_std:.4g}"
         if math.isfinite(result.noise_std) and not result.relative_amplitude
@@ -55,7 +55,7 @@ def print_result(result: Result, with_suspects: bool = False) -> None:
     count = f"{len(result.targets)} target{'s' * (len(result.targets) != 1)}"
     count += f", {len(result.suspects)} suspect{'s' * (len(result.suspects) != 1)}" * bool(result.suspects)
     message = f" ({result.message})" if result.message else ""
-    print(f"{element_name(result.index, result.range_m)}: {count}{noise}, {result.status}{message}")
+    print(f"{element_name(result.index, result.range_m, raw)}: {count}{noise}, {result.status}{message}")
     _print_targets(result.targets, result.relative_amplitude)
     if result.suspects and with_suspects:
         print("suspects:")
@@ -79,7 +79,11 @@ def _print_targets(targets: Sequence[Target], relative: bool) -> None:
 
 
 def _cells(target: Target, relative: bool) -> dict[str, str]:
-    cells = {"angle (deg)": f"{target.angle_deg:z.4f}", "std": f"{math.degrees(target.angle_std):.2g}"}
+    cells = {}
+    if target.range_m is not None:
+        cells = {"range (m)": f"{target.range_m:.4f}", "std  ": f"{target.range_std_m:.2g}"}
+        cells |= {"x (m)": f"{target.x_m:z.2f}", "y (m)": f"{target.y_m:z.2f}"}
+    cells |= {"angle (deg)": f"{target.angle_deg:z.4f}", "std": f"{math.degrees(target.angle_std):.2g}"}
     if not math.isnan(target.doppler):
         cells |= {"Doppler (rad)": f"{target.doppler:z.5f}", "std ": f"{target.doppler_std:.2g}"}
     if target.velocity_mps is not None:

@@ -12,9 +12,11 @@ from torchmix.io.limits import FIRST_VERSION
 from torchmix.io.results import finite_or_none
 
 _COLUMNS = {
+    "range_m": "range (m)",
     "angle_deg": "angle (deg)",
     "doppler_rad": "Doppler (rad)",
     "power_db": "power (dB)",
+    "range_std_m": "range std (m)",
     "angle_std_deg": "angle std (deg)",
     "doppler_std_rad": "Doppler std (rad)",
     "velocity_std_mps": "speed std (m/s)",
@@ -36,11 +38,17 @@ def run(options: Namespace) -> None:
     assert scene is not None
     bound = crb(radar, scene, capture.quantizer(), capture.noise_std, options.known_noise, bound=options.bound)
     values = (
-        *(scene.angle.rad2deg(), scene.doppler, 20 * scene.amplitude.abs().log10()),
         *(
+            scene.range_m if radar.is_raw else None,
+            scene.angle.rad2deg(),
+            scene.doppler,
+            20 * scene.amplitude.abs().log10(),
+        ),
+        *(
+            bound.range_std,
             bound.angle_std.rad2deg(),
             bound.doppler_std,
-            radar.velocity(bound.doppler_std),
+            radar.velocity(radar.doppler_sign * bound.doppler_std),
             bound.real_std,
             bound.imag_std,
         ),

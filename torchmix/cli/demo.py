@@ -1,9 +1,10 @@
-"""Simulate the paper's radar, image it, estimate its targets, and save a picture."""
+"""Show one range bin of the paper's radar, and a raw street scene as a point cloud, in a picture."""
 
 import math
 import time
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -14,7 +15,10 @@ from torchmix.errors import require_count
 from torchmix.imaging.classical import mlikes
 from torchmix.imaging.matched import matched_filter
 from torchmix.io.atomic import check_outputs
+from torchmix.model.codes import slow_time_code
 from torchmix.model.radar import Radar
+from torchmix.model.waveforms import fast_time_code
+from torchmix.receiver.adcs import switching_schedule
 from torchmix.scenes.prior import ListedTarget, ScenePrior
 from torchmix.scenes.scenario import AdcLayout, Scenario
 from torchmix.studies.scoring import pair_up
@@ -46,11 +50,13 @@ def run(options: Namespace) -> None:
     )
     check_outputs([picture], [])
     require_count("--seed", options.seed, 0)
+    figure, (usual, joint, left, right) = new_figure(2, 2, size=(6.2, 4.8))
+    _street(usual, joint, options)
     radar = Radar.paper()
     listed = tuple(ListedTarget(math.radians(a), w, 10 ** (db / 20), phase_spread=math.pi) for a, w, db in _TARGETS)
     scenario = Scenario(radar, AdcLayout(torch.arange(10) == 0), ScenePrior(0.01, listed), options.seed)
     capture = scenario.trial(0).to(read_device(options))
-    print(f"{radar}: one precise receiver, nine one-bit ones, {len(listed)} targets")
+    print(f"\n{radar}: one precise receiver, nine one-bit ones, {len(listed)} targets")
 
     started = time.perf_counter()
     image = mlikes(capture, progress=True)
@@ -75,10 +81,48 @@ def run(options: Namespace) -> None:
     if extra := len(found.targets) - len(pairs):
         warn(f"{extra} reports match no true target")
 
-    figure, (left, right) = new_figure(1, 2, size=(6.2, 4.8))
     draw_image(left, matched_filter(capture), radar, "Matched filter", span_db=45)
     draw_image(right, image, radar, "mLIKES, and the gridless estimates", span_db=45)
     mark(left, truth=capture.truth)
     mark(right, found.targets, capture.truth)
     save_figure(picture, figure)
     note(f"\nwrote {picture}")
+
+
+def _street(usual: Any, joint: Any, options: Namespace) -> None:
+    """A near truck, parked cars along both kerbs, traffic and people, over 50 dB."""
+    from matplotlib.colors import Normalize
+
+    from torchmix.plots.clouds import draw_cloud
+
+    steps = torch.arange(8, dtype=torch.float64)
+    timing: dict[str, Any] = {"sample_rate_hz": 1e9, "pulse_interval_s": 2e-5, "carrier_hz": 79e9}
+    radar = Radar(
+        4 * steps[:4], steps / 2, slow_time_code("binary", 4, 64), waveform=fast_time_code("m-sequence", 511), **timing
+    )
+    # Metres across and ahead, radians per pulse, dB.
+    things: list[tuple[float, float, float, float]] = [
+        (-3.0, 11.0, 0.4, 10),
+        (0.5, 32.0, -0.3, -12),
+        (-3.2, 48.0, 1.5, -20),
+        (5.0, 17.0, 0.7, -36),
+        (-6.5, 27.0, 0.6, -40),
+    ]
+    things += [(8.0 * (-1) ** k, 13.0 + 3.1 * k, 0.65, -8 - 1.9 * k) for k in range(16)]
+    listed = tuple(
+        ListedTarget(math.atan2(x, y), w, 10 ** (db / 20), phase_spread=math.pi, range_m=math.hypot(x, y))
+        for x, y, w, db in things
+    )
+    scenario = Scenario(radar, AdcLayout(switching_schedule(8, 64)), ScenePrior(0.5, listed), options.seed)
+    capture = scenario.trial(0)
+    print(f"{radar}: one switched precise ADC beside one-bit ones, {len(listed)} targets over 50 dB")
+    offsets, rows = alias_offsets(radar, capture.high_precision), []
+    for axes, method, name in ((usual, "fft-cfar", "FFTs and CFAR"), (joint, "ml", "torchmix")):
+        started = time.perf_counter()
+        result = estimate(capture.to(read_device(options)), method)[0]
+        found = sum(pairing.direct for pairing in pair_up(capture, result.targets, offsets).values())
+        rows.append([name, str(found), str(len(result.targets) - found), f"{time.perf_counter() - started:.1f}"])
+        title = f"Raw samples, {name}: {found} of {len(listed)} found, {rows[-1][2]} false"
+        draw_cloud(axes, result, title, truth=capture.truth, scale=Normalize(-45, 10))
+        axes.set(xlim=(-45, 45), ylim=(0, 78), adjustable="box")
+    print_table(["method", "found", "false", "seconds"], rows, left=[0])

@@ -23,14 +23,17 @@ from torchmix.targets.frames import MAX_RAW_TARGETS, MAX_TARGETS, estimate
 from torchmix.targets.result import Estimate
 
 _TABLES = ("targets.json", "targets.csv", "targets.mat")
+_CLOUDS = ("cloud.ply", "cloud.pcd")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_capture_options(parser)
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="also write JSON, CSV, .mat and pictures here")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="also write JSON, CSV, .mat, point clouds and pictures here"
+    )
     add_method_options(parser)
-    parser.add_argument("--count", type=int, help="the number of targets in each bin, if it is known")
+    parser.add_argument("--count", type=int, help="the number of targets in each bin or frame, if it is known")
     parser.add_argument("--noise-std", type=float, help="the RMS of the complex noise, if it is known")
     parser.add_argument(
         "--max-targets", type=int, help=f"default {MAX_TARGETS} in a bin, and {MAX_RAW_TARGETS} in a raw frame"
@@ -45,12 +48,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> int:
     selection, out = read_capture(options), options.out
+    is_raw = selection.capture.radar.is_raw
+    tables = (*_TABLES, *_CLOUDS) if is_raw or selection.capture.range_m is not None else _TABLES
     if out:
-        outputs = [
-            *(out / name for name in (*_TABLES, "suspects.csv", "range_angle.png")),
-            *selection.pictures(out, "targets").values(),
-        ]
-        check_outputs(outputs, capture_inputs(options))
+        outputs = [out / name for name in (*tables, "suspects.csv", "range_angle.png")]
+        check_outputs(
+            [*outputs, *selection.pictures(out, "cloud" if is_raw else "targets").values()], capture_inputs(options)
+        )
     passed = ("false_alarm_rate", "count", "noise_std", "max_targets", "max_memory_gb", "workers", "cluster")
     settings = {name: getattr(options, name) for name in (*passed, "max_speed_mps", "max_doppler")}
     settings["max_angle"] = None if options.max_angle_deg is None else math.radians(options.max_angle_deg)
@@ -60,19 +64,34 @@ def run(options: Namespace) -> int:
     results = (replace(result, index=index) for result, index in zip(found, selection.indices(), strict=True))
     found = replace(found, results=tuple(results))
     if out:
-        for name in _TABLES:
+        for name in tables:
             save_estimate(out / name, found)
         save_suspects(out / "suspects.csv", found)
-        _draw(out, selection, found)
-        note(f"wrote {', '.join(_TABLES)}, suspects.csv and pictures in {out}")
+        (_draw_clouds if is_raw else _draw)(out, selection, found)
+        note(f"wrote {', '.join(tables)}, suspects.csv and pictures in {out}")
     if options.json:
         print_json(estimate_record(found))
     else:
         for result in found:
-            print_result(result, options.suspects)
+            print_result(result, options.suspects, is_raw)
     for warning in (*found.warnings, *found.misfit):
         warn(warning)
     return warn_of_statuses(result.status for result in found)
+
+
+def _draw_clouds(out: Path, selection: Selection, found: Estimate) -> None:
+    from torchmix.plots.clouds import draw_cloud
+    from torchmix.plots.figures import new_figure, save_figure
+
+    for key, path in selection.pictures(out, "cloud").items():
+        figure, (left, right) = new_figure(1, 2, size=(6.4, 5.6))
+        result, truth = found.results[key], selection.capture.element(key).truth
+        draw_cloud(
+            left, result, f"Targets by {found.method}: {element_name(result.index, None, raw=True)}", truth=truth
+        )
+        draw_cloud(right, result, "Their motion", by_speed=True)
+        right.update_datalim(left.dataLim)
+        save_figure(path, figure)
 
 
 def _draw(out: Path, selection: Selection, found: Estimate) -> None:

@@ -1,4 +1,4 @@
-"""Form an mLIKES or matched-filter image, as arrays and pictures."""
+"""Form mLIKES or matched-filter images, and maps of raw frames, as arrays and pictures."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torchmix.cli import raw_image
 from torchmix.cli.console import element_name, note, print_table, warn, warn_of_statuses
 from torchmix.cli.options import (
     Selection,
@@ -17,6 +18,7 @@ from torchmix.cli.options import (
     read_grid,
     refuse_unused,
 )
+from torchmix.errors import MAX_MEMORY_GB, MAX_RAW_MEMORY_GB
 from torchmix.imaging.classical import INNER, OUTER, TOLERANCE, mlikes
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES, Image
@@ -35,6 +37,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_capture_options(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="DIR")
     parser.add_argument("--method", choices=_TITLES, default="mlikes")
+    parser.add_argument("--range-m", type=float, nargs="+", help="of a raw frame, also image the bins at these ranges")
     parser.add_argument("--format", choices=("npz", "mat"), default="npz", help="of the arrays")
     parser.add_argument("--outer", type=int, default=OUTER, help="the most outer iterations; default %(default)s")
     parser.add_argument("--inner", type=int, default=INNER, help="inner iterations in each; default %(default)s")
@@ -46,6 +49,20 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> int:
     selection, out, grid = read_capture(options), options.out, read_grid(options)
     arrays = out / f"image.{options.format}"
+    is_raw = selection.capture.radar.is_raw
+    if options.max_memory_gb is None:
+        options.max_memory_gb = MAX_RAW_MEMORY_GB if is_raw else MAX_MEMORY_GB
+    if is_raw:
+        check_outputs([arrays, *raw_image.outputs(options, selection)], capture_inputs(options))
+        if not options.range_m:
+            refuse_unused(
+                options, ["method", "outer", "inner", "tol", "nesterov", "cluster"], "maps, unless --range-m is given"
+            )
+        if (bins := raw_image.write_maps(options, selection, grid)) is None:
+            return 0
+        selection = bins
+    else:
+        refuse_unused(options, ["range_m"], "range bins, which --bins chooses")
     check_outputs(
         [arrays, out / "range_angle.png", *selection.pictures(out, "image").values()], capture_inputs(options)
     )

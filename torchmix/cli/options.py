@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchmix.errors import MAX_MEMORY_GB, InputError, require_count
+from torchmix.errors import MAX_MEMORY_GB, MAX_RAW_MEMORY_GB, InputError, require_count
 from torchmix.imaging.grid import Grid
 from torchmix.io.captures import load_design, load_with_gains
 from torchmix.io.configs import Config, load_config
@@ -53,11 +53,16 @@ def refuse_unused(options: Namespace, names: list[str], mode: str) -> None:
 def add_capture_options(parser: ArgumentParser) -> None:
     parser.add_argument("file", type=Path, help="a capture: .npz, .mat or .npy")
     group = parser.add_argument_group("reading the file")
-    group.add_argument("--bins", help="a part of the first batch axis, counted from 0: 60, or 60,107, or 50:70")
+    group.add_argument(
+        "--bins",
+        help="a part of the first batch axis, such as bins or raw frames, counted from 0: 60, or 60,107, or 50:70",
+    )
     group.add_argument("--radar", type=Path, help="a YAML config or a design file that describes the radar and ADCs")
     group.add_argument("--calibration", type=Path, help="the channels' gains, from torchmix calibrate")
     group.add_argument("--variable", default="samples", help="the name of the samples, as name or struct.field")
-    group.add_argument("--axes", help="the axes of the samples, such as rx,pulse,range or range,pulse,rx,iq")
+    group.add_argument(
+        "--axes", help="the axes of the samples, such as rx,pulse,range, or if raw fast,pulse,rx,iq or fast,loop,rx,tx"
+    )
     group.add_argument(
         "--steering-sign", type=int, choices=(-1, 1), help="1 if the data follow exp(+2j pi x sin(angle))"
     )
@@ -111,7 +116,9 @@ def add_compute_options(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--grid", help="the imaging grid: paper, or a size such as 200x256; by default from the aperture"
     )
-    parser.add_argument("--max-memory-gb", type=float, default=MAX_MEMORY_GB, help="default %(default)s")
+    parser.add_argument(
+        "--max-memory-gb", type=float, help=f"default {MAX_MEMORY_GB:g}, or {MAX_RAW_MEMORY_GB:g} for raw frames"
+    )
 
 
 def read_device(options: Namespace) -> torch.device:
@@ -138,14 +145,17 @@ def read_grid(options: Namespace) -> Grid | None:
 
 def add_method_options(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--method", choices=METHODS, default="ml", help="mlikes-relax is the paper's; default %(default)s"
+        "--method",
+        choices=METHODS,
+        default="ml",
+        help="mlikes-relax is the paper's, and fft-cfar the usual chain; default %(default)s",
     )
-    help_text = "the chance of a report from noise alone in one bin; default %(default)s"
+    help_text = "the chance of a report from noise alone in one bin or raw frame; default %(default)s"
     parser.add_argument("--false-alarm-rate", type=float, default=DEFAULT_FALSE_ALARM_RATE, help=help_text)
 
 
 def read_method(options: Namespace) -> str:
-    if options.method != "ml":
+    if options.method == "mlikes-relax":
         refuse_unused(options, ["false_alarm_rate"], f"--method {options.method}")
     return options.method
 

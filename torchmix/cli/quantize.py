@@ -32,7 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     layout.add_argument("--design", type=Path, help="take the ADCs from a design file")
     parser.add_argument(
-        "--thresholds", choices=("levels", "zero"), default="levels", help="levels are scaled to each bin"
+        "--thresholds", choices=("levels", "zero"), default="levels", help="levels are scaled to each bin or frame"
     )
     parser.add_argument("--per", choices=SCHEDULES, default="pulse", help="what the levels vary over")
     parser.add_argument("--levels", type=int, default=8)
@@ -52,7 +52,8 @@ def run(options: Namespace) -> None:
         require_same_radar(capture.radar, radar, "the capture and the design")
     else:
         # A bad bin stays bad, and spoils no other.
-        power = abs_squared(capture.samples[..., capture.present]).mean(-1).nan_to_num(0, 0)
+        power = abs_squared(capture.samples).reshape(*capture.batch_shape, *capture.present.shape, -1).mean(-1)
+        power = power[..., capture.present].mean(-1).nan_to_num(0, 0)
         adc = _layout(options, capture.radar).quantizer(capture.radar, power, options.seed)
     mixed = quantize(capture, adc)
     save_capture(options.out, mixed, mat_version=options.mat_version)

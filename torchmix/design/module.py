@@ -13,7 +13,7 @@ from torchmix.design.objective import CrbTrace, mean_loss
 from torchmix.design.placement import LearnablePlacement, improve_by_swaps
 from torchmix.design.schedule import LearnableThresholds
 from torchmix.errors import InputError, require_count
-from torchmix.model.radar import Radar
+from torchmix.model.radar import Radar, require_range_bins
 from torchmix.model.tensors import broadcasts_to
 from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.receiver.thresholds import level_thresholds, schedule_shape
@@ -74,6 +74,7 @@ class ReceiverDesign(LightningModule):
             raise InputError("signal_rms and learning_rate must be positive, and anneal at least 1")
         require_count("steps", steps)
         self.radar = Radar(**radar) if isinstance(radar, dict) else radar
+        require_range_bins(self.radar, "ReceiverDesign")
         if thresholds is None:
             thresholds = level_thresholds(
                 self.radar, float(signal_rms) ** 2, seed=seed, per="receiver" if per == "receiver" else "pulse"

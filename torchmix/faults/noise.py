@@ -101,7 +101,8 @@ def for_interference(fit: Fit) -> Remedy | None:
         > _MOST_REMOVED * samples.numel()
     ):
         return None
-    return Remedy(gain - naming, likelihood.without(Removal(BURST, samples)), removes=True)
+    # The coarse samples of those pulses suffer as the precise ones do.
+    return Remedy(gain * fit.readings / fit.fitter.values - naming, likelihood.without(Removal(BURST, samples)), removes=True)
 
 
 def for_wrong_bits(fit: Fit) -> Remedy | None:

@@ -68,7 +68,9 @@ class RawFitter(Fitter):
             every, own = self._all_lines, torch.stack([errors[line] for line in self._lines])
             sent = every.sent(own)
             slow, place = torch.cat([slow, every.channels(own) @ sent]), torch.cat([place, every.place(own).mT], 1)
-        return Sources(steering, atoms, sent, slow, self.fast.factor(*place), self.fast.factor(*place, slope=True))
+        return Sources(
+            steering, atoms, sent, slow, self.fast.factor(*place), self.fast.factor(place[0], place[1], slope=True)
+        )
 
     def refit(
         self,
@@ -111,7 +113,7 @@ class RawFitter(Fitter):
         signal = torch.cat([signal for _, _, signal, _, _ in blocks]).view(self.likelihood.shape)
         terms = Expansion(*map(torch.cat, zip(*(terms for _, _, _, terms, _ in blocks), strict=True)))
         echo, none = (
-            Echo(sources.steering, *fit.point.place[:2], fit.point.amplitude, signal),
+            Echo(sources.steering, fit.point.place[0], fit.point.place[1], fit.point.amplitude, signal),
             terms.gap.new_zeros(1).expand_as(terms.gap),
         )
         return Local(
@@ -238,12 +240,15 @@ class RawFitter(Fitter):
         """Its gradient, and its curvature with every target taken to be alone at its range."""
         count, weights = len(point.amplitude), sums.weights
         if flaw.steers:
-            alone = (x[:, None] for x in (*point.place[:2], point.amplitude))
-            rows = flaw.rows(Echo(sources.steering, *alone, sources.slow[:count]), errors.expand(count, -1))
+            sine, doppler, amplitude = (x[:, None] for x in (*point.place[:2], point.amplitude))
+            rows = flaw.rows(
+                Echo(sources.steering, sine, doppler, amplitude, sources.slow[:count]), errors.expand(count, -1)
+            )
             pull, weights = sums.projected[:count], weights * self.fast.energy
         else:
             rows = flaw.rows(
-                Echo(sources.steering, *point.place[:2], point.amplitude, torch.ones_like(sums.pull)), errors
+                Echo(sources.steering, point.place[0], point.place[1], point.amplitude, torch.ones_like(sums.pull)),
+                errors,
             )[None]
             is_image = isinstance(flaw, Imbalance)
             pull, weights = (

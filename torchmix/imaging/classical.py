@@ -11,6 +11,7 @@ from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image, status_array
 from torchmix.imaging.problem import MAX_EXACT_SAMPLES, Problem, memory_needed
 from torchmix.imaging.steps import Start
+from torchmix.model.radar import require_range_bins
 from torchmix.model.status import Status
 from torchmix.parallel import run_jobs
 from torchmix.receiver.capture import Capture, standalone
@@ -90,6 +91,7 @@ def mlikes(
 
 def check_size(capture: Capture, grid: Grid, exact: bool | None, max_memory_gb: float) -> bool:
     """Refuse a problem that is too large or whose grid does not fit. Returns whether it is solved exactly."""
+    require_range_bins(capture.radar, "mLIKES")
     receivers, pulses = capture.samples.shape[-2:]
     grid.require_pulses(pulses)
     if exact is None:

@@ -14,6 +14,7 @@ from torchmix.imaging.image import Image
 from torchmix.imaging.lags import LagStructure
 from torchmix.imaging.live import LiveAtoms, LiveCovariance, TruncatedCovariance
 from torchmix.imaging.steps import Factorize, State, Steps
+from torchmix.model.radar import require_range_bins
 from torchmix.model.status import Status
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
@@ -24,6 +25,7 @@ _MAX_LIVE_ATOMS = 1024
 
 def memory_needed(capture: Capture, grid: Grid, exact: bool) -> float:
     """An upper estimate, in bytes, of the work for one batch element."""
+    require_range_bins(capture.radar, "mLIKES")
     receivers, pulses = capture.samples.shape[-2:]
     samples, border = receivers * pulses, int(capture.precise.sum()) if capture.coarse.any() else 0
     matrices = 7 * samples**2 + 3 * grid.shape[0] * pulses**2 if exact else 7 * (_MAX_LIVE_ATOMS + border) * samples

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchmix.errors import InputError
-from torchmix.io.layout import Layout, plain_mask
+from torchmix.io.layout import plain_mask
+from torchmix.io.raw_layout import standard_layout
 from torchmix.io.yaml_file import Section, array, between, choice, flag, whole
 from torchmix.model.radar import Radar
 from torchmix.receiver.adcs import MAX_BITS, SWITCH_ORDERS, switching_schedule
@@ -27,7 +28,7 @@ def read_adc(top: Section, radar: Radar) -> AdcLayout:
     )
     if "step" in settings and settings.get("bits", 1) == 1:
         raise InputError("adc.step is for ADCs of two bits or more; give adc.bits")
-    return AdcLayout(_placement(section, size), _thresholds(section, size), valid=_valid(section, size), **settings)
+    return AdcLayout(_placement(section, size), _thresholds(section, radar), valid=_valid(section, size), **settings)
 
 
 def mask_from_indices(indices: list[int], count: int, what: str = "the precise receivers") -> np.ndarray:
@@ -51,10 +52,10 @@ def _placement(section: Section, size: tuple[int, int]) -> Tensor:
     return torch.from_numpy(mask_from_indices(section.get(key, _indices), size[0]))
 
 
-def _thresholds(section: Section, size: tuple[int, int]) -> Tensor | None:
+def _thresholds(section: Section, radar: Radar) -> Tensor | None:
     entry = section.entries.get("thresholds", "levels")
     if isinstance(entry, list) or not str(entry).isalpha():
-        return torch.from_numpy(Layout(size).thresholds(section.get("thresholds", array), False).copy())
+        return torch.from_numpy(standard_layout(radar).thresholds(section.get("thresholds", array), False).copy())
     is_zero = section.get("thresholds", choice("levels", "zero"), "levels") == "zero"
     return torch.zeros(1, 1, dtype=torch.complex128) if is_zero else None
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchmix.choices import LEARNABLE, OBJECTIVES
 from torchmix.errors import InputError, naming
@@ -28,14 +29,15 @@ from torchmix.io.yaml_file import (
 )
 from torchmix.model.codes import CODE_KINDS, slow_time_code
 from torchmix.model.radar import Radar, require_same_radar
+from torchmix.model.waveforms import WAVEFORM_KINDS, fast_time_code
 from torchmix.receiver.quantizer import ADC_FIELDS, MixedQuantizer
 from torchmix.receiver.thresholds import SCHEDULES
 from torchmix.scenes.prior import ListedTarget, ScatteredTargets, ScenePrior
 from torchmix.scenes.scenario import AdcLayout, Scenario
 
 _TOP_KEYS = ("radar", "adc", "scene", "seed", "trials", "design", "trainer", "format_version")
-_SPREADS = ("angle_spread_deg", "doppler_spread_rad", "phase_spread_deg")
-_TARGET_KEYS = ("angle_deg", "doppler_rad", "amplitude", "power_db", "phase_deg", *_SPREADS)
+_SPREADS = ("angle_spread_deg", "doppler_spread_rad", "phase_spread_deg", "range_spread_m")
+_TARGET_KEYS = ("range_m", "angle_deg", "doppler_rad", "velocity_mps", "amplitude", "power_db", "phase_deg", *_SPREADS)
 _MAX_ANTENNAS, _MAX_PULSES = 1024, 16384
 _SEED, _POSITIVE, _DECIBELS = whole(0, 2**53), between(1e-300, 1e300), between(-300, 300)
 _DESIGN_KEYS = {
@@ -79,7 +81,7 @@ def load_config(path: PathLike, design: tuple[Radar, MixedQuantizer] | None = No
         if not isinstance(trainer, dict):
             raise InputError("trainer must hold keys, the options of Lightning's Trainer")
         return Config(
-            scenario=Scenario(radar, adc, _prior(top), top.get("seed", _SEED, 0)),
+            scenario=Scenario(radar, adc, _prior(top, radar), top.get("seed", _SEED, 0)),
             trials=top.get("trials", whole(1, 10**9), None),
             design=top.section("design", tuple(_DESIGN_KEYS), {}).given(**_DESIGN_KEYS),
             trainer={key: guessed(value) for key, value in trainer.items()},
@@ -124,6 +126,12 @@ def _radar_fields(top: Section) -> Arrays:
         if "positions" in key and isinstance(section.entries[key], dict):
             line = section.section(key, ("count", "spacing"))
             fields[key] = np.arange(line.get("count", whole(1, _MAX_ANTENNAS))) * line.get("spacing", number)
+        elif key == "waveform" and isinstance(section.entries[key], dict):
+            code = section.section(key, ("kind", "chips", "index", "samples_per_chip"))
+            settings = code.given(index=_SEED, samples_per_chip=whole(1, 64))
+            fields[key] = fast_time_code(
+                code.get("kind", choice(*WAVEFORM_KINDS)), code.get("chips", whole(2, 2**16)), **settings
+            ).numpy()
         else:
             fields[key] = section.get(key, array)
     pulses = section.get("pulses", whole(1, _MAX_PULSES), None)
@@ -138,12 +146,13 @@ def _radar_fields(top: Section) -> Arrays:
     return fields
 
 
-def _prior(top: Section) -> ScenePrior:
+def _prior(top: Section, radar: Radar) -> ScenePrior:
     section = top.section("scene", ("targets", "random", "reflectors", "noise_std", "snr_db"))
     targets, reflectors = (
-        tuple(map(_listed, section.sections(key, _TARGET_KEYS))) for key in ("targets", "reflectors")
+        tuple(_listed(entry, radar) for entry in section.sections(key, _TARGET_KEYS))
+        for key in ("targets", "reflectors")
     )
-    scattered = _scattered(section) if "random" in section else ScatteredTargets(0)
+    scattered = _scattered(section, radar) if "random" in section else ScatteredTargets(0)
     if section.one_of("noise_std", "snr_db") == "noise_std":
         return ScenePrior(section.get("noise_std", between(0, 1e300)), targets, scattered, reflectors)
     sizes = [abs(target.amplitude) for target in targets] + [1, 10 ** (-scattered.dynamic_range_db / 20)][
@@ -154,19 +163,36 @@ def _prior(top: Section) -> ScenePrior:
     return ScenePrior(min(sizes) / 10 ** (section.get("snr_db", _DECIBELS) / 20), targets, scattered, reflectors)
 
 
-def _listed(section: Section) -> ListedTarget:
+def _listed(section: Section, radar: Radar) -> ListedTarget:
+    _refuse_ranges(section, radar)
     if section.one_of("amplitude", "power_db") == "amplitude":
         amplitude = section.get("amplitude", _amplitude)
     else:
         amplitude = 10 ** (section.get("power_db", _DECIBELS) / 20)
     return ListedTarget(
         angle=math.radians(section.get("angle_deg", between(-90, 90))),
-        doppler=section.get("doppler_rad", between(-2 * math.pi, 2 * math.pi)),
+        doppler=_doppler(section, radar, "doppler_rad", "velocity_mps"),
+        range_m=section.get("range_m", between(0, radar.max_range_m)) if radar.is_raw else 0.0,
+        range_spread=section.get("range_spread_m", between(0, 1e9), 0),
         amplitude=amplitude * cmath.exp(1j * math.radians(section.get("phase_deg", number, 0))),
         angle_spread=math.radians(section.get("angle_spread_deg", between(0, 180), 0)),
         doppler_spread=section.get("doppler_spread_rad", between(0, 3.1416), 0),
         phase_spread=math.radians(section.get("phase_spread_deg", between(0, 180), 0)),
     )
+
+
+def _doppler(section: Section, radar: Radar, in_radians: str, as_speed: str) -> float:
+    if as_speed not in section or section.one_of(in_radians, as_speed) == in_radians:
+        return section.get(in_radians, between(-2 * math.pi, 2 * math.pi))
+    if (unit := radar.velocity(torch.ones((), dtype=torch.float64))) is None:
+        raise InputError(f"{as_speed} needs radar.carrier_hz and radar.pulse_interval_s")
+    fastest = math.pi * abs(float(unit))
+    return section.get(as_speed, between(-fastest, fastest)) / float(unit)
+
+
+def _refuse_ranges(section: Section, radar: Radar) -> None:
+    if not radar.is_raw and (keys := [key for key in section.entries if key.endswith("_m")]):
+        raise InputError(f"{keys[0]} is for raw frames, which need radar.waveform or radar.chirp_slope_hz_per_s")
 
 
 def _amplitude(entry: Any) -> complex:
@@ -178,13 +204,20 @@ def _amplitude(entry: Any) -> complex:
     )
 
 
-def _scattered(scene: Section) -> ScatteredTargets:
+def _scattered(scene: Section, radar: Radar) -> ScatteredTargets:
     optional = {
         "dynamic_range_db": between(0, 300),
         "separation_cells": between(0, 1e6),
         "uniform_amplitude": flag,
         "on_grid": whole(0, 1000),
+        "min_range_m": between(0, 1e9),
+        "max_range_m": between(0, 1e9),
     }
-    section = scene.section("random", ("count", "max_angle_deg", *optional))
+    section = scene.section("random", ("count", "max_angle_deg", "max_doppler_rad", "max_speed_mps", *optional))
+    _refuse_ranges(section, radar)
+    is_slow = "max_doppler_rad" in section or "max_speed_mps" in section
+    max_doppler = abs(_doppler(section, radar, "max_doppler_rad", "max_speed_mps")) if is_slow else math.pi
     max_angle = math.radians(section.get("max_angle_deg", between(0, 90), 60))
-    return ScatteredTargets(section.get("count", whole(0, 1000)), max_angle=max_angle, **section.given(**optional))
+    return ScatteredTargets(
+        section.get("count", whole(0, 1000)), max_angle=max_angle, max_doppler=max_doppler, **section.given(**optional)
+    )

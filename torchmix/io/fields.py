@@ -1,7 +1,7 @@
 """Finding a capture's fields among a file's variables, and reading those that describe the radar."""
 
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.constants import speed_of_light
@@ -15,12 +15,12 @@ from torchmix.receiver.quantizer import ADC_FIELDS, MixedQuantizer
 
 RADAR_KEYS = (
     *("tx_positions", "rx_positions", "tx_positions_m", "rx_positions_m", "code", "carrier_hz", "pulse_interval_s"),
-    *("steering_sign", "tx_gains", "rx_gains", "rx_phases", *FAST_TIME_FIELDS),
+    *("steering_sign", "tx_gains", "rx_gains", "rx_phases", "doppler_sign", *FAST_TIME_FIELDS),
 )
 SCENE_KEYS = ("true_angle", "true_doppler", "true_amplitude", "true_range_m")
 TRUTH_KEYS = (*SCENE_KEYS, "true_noise_std")
 KEYS = ("samples", "range_m", "format_version", *ADC_FIELDS, *RADAR_KEYS, *TRUTH_KEYS)
-_VERSION_2_KEYS = ("bits", "step", "full_scale", "valid", "true_range_m", *FAST_TIME_FIELDS)
+_VERSION_2_KEYS = ("bits", "step", "full_scale", "valid", "true_range_m", "doppler_sign", *FAST_TIME_FIELDS)
 _LEAST_CARRIER_HZ = 1e6
 _LEAST_APERTURE = 0.2  # wavelengths; an array shorter than this was measured in metres
 
@@ -130,6 +130,7 @@ def radar_from(fields: Arrays) -> tuple[Radar, np.ndarray]:
         carrier_hz=carrier,
         pulse_interval_s=scalar(fields, "pulse_interval_s"),
         rx_phases=vector(fields, "rx_phases") if "rx_phases" in fields else None,
+        doppler_sign=cast(int | None, scalar(fields, "doppler_sign")),
         **_fast_time(fields),
     )
     return radar, _gains(fields, "rx_gains", len(rx)) if "rx_gains" in fields else np.ones(len(rx))
@@ -155,6 +156,7 @@ def radar_fields(radar: Radar) -> Arrays:
     numbers = {
         key: getattr(radar, key) for key in ("carrier_hz", "pulse_interval_s", *FAST_TIME_FIELDS) if key != "waveform"
     }
+    numbers["doppler_sign"] = vars(radar).get("doppler_sign")
     return tensors | {key: np.array(value) for key, value in numbers.items() if value is not None}
 
 

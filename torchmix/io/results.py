@@ -13,6 +13,7 @@ from torchmix.errors import InputError, naming
 from torchmix.imaging.image import Image
 from torchmix.io.arrays import write_arrays
 from torchmix.io.atomic import PathLike, atomic_write, read_json, write_json
+from torchmix.io.clouds import CLOUD_SUFFIXES, cloud_bytes
 from torchmix.io.limits import FIRST_VERSION, NEWEST_VERSION, require_known_version
 from torchmix.model.radar import Radar
 from torchmix.model.status import Status
@@ -27,7 +28,7 @@ _TARGET_COLUMNS = (
 
 
 def save_estimate(path: PathLike, estimate: Estimate) -> None:
-    """Write .json, .csv or .mat, by the suffix. `load_estimate` reads the first."""
+    """Write .json, .csv, .mat, or a point cloud as .ply or .pcd, by the suffix. `load_estimate` reads the first."""
     record, suffix = estimate_record(estimate), Path(path).suffix.lower()
     if suffix == ".json":
         write_json(path, record)
@@ -36,8 +37,12 @@ def save_estimate(path: PathLike, estimate: Estimate) -> None:
             file.write(_csv(record["results"]).encode())
     elif suffix == ".mat":
         write_arrays(path, _columns(estimate, record["results"]))
+    elif suffix in CLOUD_SUFFIXES:
+        cloud = cloud_bytes(estimate, suffix)
+        with atomic_write(path) as file:
+            file.write(cloud)
     else:
-        raise InputError(f"{path}: the name must end in .json, .csv or .mat")
+        raise InputError(f"{path}: the name must end in .json, .csv, .mat, .ply or .pcd")
 
 
 def save_suspects(path: PathLike, estimate: Estimate) -> None:
@@ -174,7 +179,9 @@ def _csv(results: list[dict[str, Any]], suspects: bool = False) -> str:
     """A row per target, and one without a target for each element that has none. Lists are in brackets."""
     text = io.StringIO()
     writer = csv.DictWriter(
-        text, (*_RESULT_COLUMNS, *_TARGET_COLUMNS, "reason" if suspects else "misfit"), extrasaction="ignore"
+        text,
+        (*_RESULT_COLUMNS, *_TARGET_COLUMNS, "reason" if suspects else "misfit", *_RANGE_COLUMNS[1:]),
+        extrasaction="ignore",
     )
     writer.writeheader()
     for result in results:
@@ -200,6 +207,8 @@ def _columns(estimate: Estimate, results: list[dict[str, Any]]) -> dict[str, np.
     columns = {key: column(results, key) for key in _RESULT_COLUMNS if key != "status"}
     for prefix, records in (("", targets), ("suspect_", suspects)):
         columns |= {prefix + key: column(records, key) for key in ("result_row", *_TARGET_COLUMNS)}
+        if any("x_m" in record for record in (*targets, *suspects)):
+            columns |= {prefix + key: column(records, key) for key in _RANGE_COLUMNS}
     texts = {"status": [result["status"] for result in results], "warnings": estimate.warnings}
     texts |= {"misfit": ["\n".join(r["misfit"]) for r in results], "suspect_reason": [s["reason"] for s in suspects]}
     columns |= {key: np.array(values, object).reshape(-1, 1) for key, values in texts.items()}

@@ -26,6 +26,8 @@ class Radar:
         chirp_slope_hz_per_s: for raw FMCW samples, in place of `waveform`.
         sample_rate_hz: of raw samples, which also need `pulse_interval_s`.
         samples_per_pulse: for FMCW. A `Capture` takes it from its samples, so only a simulation or a bound needs it.
+        doppler_sign: that of a closing target's Doppler. It is +1, except for raw FMCW: a beat frequency that rises
+            with range is the conjugate of the echo, whose phase then falls as a target closes.
     """
 
     # A radar for range bins has none of these among its own attributes, which checkpoints store.
@@ -33,6 +35,7 @@ class Radar:
     chirp_slope_hz_per_s: float | None = None
     sample_rate_hz: float | None = None
     samples_per_pulse: int | None = None
+    doppler_sign = 1
 
     def __init__(
         self,
@@ -47,6 +50,7 @@ class Radar:
         chirp_slope_hz_per_s: float | None = None,
         sample_rate_hz: float | None = None,
         samples_per_pulse: int | None = None,
+        doppler_sign: int | None = None,
     ) -> None:
         self.tx_positions = _vector("tx_positions", tx_positions)
         self.rx_positions = _vector("rx_positions", rx_positions)
@@ -63,6 +67,10 @@ class Radar:
             raise InputError("code is all zero, so nothing is transmitted")
         if len(self.rx_phases) != self.receivers:
             raise InputError(f"rx_phases has {len(self.rx_phases)} entries for {self.receivers} receivers")
+        if doppler_sign not in (None, -1, 1):
+            raise InputError(f"doppler_sign must be +1 or -1, not {doppler_sign}")
+        if doppler_sign == -1 or chirp_slope_hz_per_s is not None:
+            self.doppler_sign = int(doppler_sign or -1)
         if waveform is not None or chirp_slope_hz_per_s is not None:
             self._set_fast_time(waveform, chirp_slope_hz_per_s, sample_rate_hz, samples_per_pulse)
         elif sample_rate_hz is not None or samples_per_pulse is not None:
@@ -139,7 +147,7 @@ class Radar:
         """Closing speed in m/s, positive towards the radar; None without the carrier and the pulse interval."""
         if self.carrier_hz is None or self.pulse_interval_s is None:
             return None
-        return doppler * speed_of_light / (4 * math.pi * self.carrier_hz * self.pulse_interval_s)
+        return self.doppler_sign * doppler * speed_of_light / (4 * math.pi * self.carrier_hz * self.pulse_interval_s)
 
     def __repr__(self) -> str:
         raw = "" if not self.is_raw else ", raw FMCW" if self.waveform is None else ", raw PMCW"
@@ -180,6 +188,13 @@ def _band_ratio(power: Tensor) -> float:
     frequency = torch.fft.fftfreq(len(power), dtype=power.dtype, device=power.device)
     share = power / power.sum()
     return max(1.0, float(12 * share @ (frequency - share @ frequency) ** 2 + 1e-12) ** -0.5)
+
+
+def require_range_bins(radar: Radar, user: str) -> None:
+    if radar.is_raw:
+        raise InputError(
+            f"{user} works on range bins, but these samples are raw; torchmix.range_bins makes bins of them"
+        )
 
 
 def require_same_radar(first: Radar, second: Radar, names: str) -> None:

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from torchmix.imaging.grid import Grid
 from torchmix.plots.angle_doppler import colour_scale, power_label
+from torchmix.plots.clouds import motion_reach
 from torchmix.targets.result import Estimate
 
 
@@ -40,8 +41,7 @@ def draw_frame_targets(
 
     has_speed = bool(found) and found[0][1].velocity_mps is not None
     motion = np.array([t.velocity_mps if has_speed else t.doppler for _, t in found], float)
-    # A few outliers must not bleach the rest.
-    reach = max(np.quantile(np.r_[0, abs(np.nan_to_num(motion))], 0.98, method="higher"), 1e-9)
+    reach = motion_reach(motion)
     dots = motion_axes.scatter(
         angle, row, c=motion, s=size, cmap="coolwarm", vmin=-reach, vmax=reach, edgecolors="0.4", linewidths=0.3
     )

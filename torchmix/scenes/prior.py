@@ -18,7 +18,7 @@ _PLACING_ROUNDS = 200
 
 @dataclass(frozen=True)
 class ListedTarget:
-    """A target near a known place. Each spread is the half-width of a uniform distribution, in radians."""
+    """A target near a known place. Each spread is the half-width of a uniform distribution, in its own unit."""
 
     angle: float
     doppler: float
@@ -26,6 +26,8 @@ class ListedTarget:
     angle_spread: float = 0.0
     doppler_spread: float = 0.0
     phase_spread: float = 0.0
+    range_m: float = 0.0
+    range_spread: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,9 @@ class ScatteredTargets:
     separation_cells: float = 2.0
     uniform_amplitude: bool = False
     on_grid: int = 0
+    max_doppler: float = math.pi
+    min_range_m: float | None = None  # for raw frames; by default two cells short of either end
+    max_range_m: float | None = None
 
 
 class Draw(NamedTuple):
@@ -54,8 +59,9 @@ class Draw(NamedTuple):
     @property
     def everything(self) -> Scene:
         """The targets, then the reflectors."""
-        fields = ("angle", "doppler", "amplitude")
-        return Scene(*(torch.cat([getattr(self.targets, f), getattr(self.reflectors, f)], -1) for f in fields))
+        return Scene(
+            **{name: torch.cat([own, getattr(self.reflectors, name)], -1) for name, own in vars(self.targets).items()}
+        )
 
 
 @dataclass(frozen=True)
@@ -72,25 +78,30 @@ class ScenePrior:
         return len(self.targets) + self.scattered.count
 
     def draw(self, radar: Radar, scenes: int, rng: np.random.Generator) -> Draw:
-        listed = _draw_listed(self.targets, scenes, rng)
+        listed = _draw_listed(self.targets, radar, scenes, rng)
         scattered = _draw_scattered(self.scattered, radar, listed, rng)
         targets = Scene(*(np.concatenate(pair, -1) for pair in zip(listed, scattered, strict=True)))
         noise_std = torch.from_numpy(np.full(scenes, float(self.noise_std)))
-        return Draw(targets, Scene(*_draw_listed(self.reflectors, scenes, rng)), noise_std)
+        return Draw(targets, Scene(*_draw_listed(self.reflectors, radar, scenes, rng)), noise_std)
 
     def mean_echo(self, radar: Radar) -> Tensor:
         """(rx, pulse), averaged over 4096 scenes. Scattered targets have random phases, so they add nothing to it."""
         rng, listed = np.random.default_rng(0), self.targets + self.reflectors
-        return torch.stack([Scene(*_draw_listed(listed, 64, rng)).echo(radar).mean(0) for _ in range(64)]).mean(0)
+        return torch.stack([Scene(*_draw_listed(listed, radar, 64, rng)).echo(radar).mean(0) for _ in range(64)]).mean(
+            0
+        )
 
 
-def _draw_listed(targets: tuple[ListedTarget, ...], scenes: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+def _draw_listed(
+    targets: tuple[ListedTarget, ...], radar: Radar, scenes: int, rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
     def jitter(field: str) -> np.ndarray:
         return rng.uniform(-1, 1, (scenes, len(targets))) * [getattr(target, f"{field}_spread") for target in targets]
 
     angle = np.clip(jitter("angle") + [target.angle for target in targets], -math.pi / 2, math.pi / 2)
     doppler = jitter("doppler") + [target.doppler for target in targets]
-    return angle, doppler, np.exp(1j * jitter("phase")) * [target.amplitude for target in targets]
+    fields = angle, doppler, np.exp(1j * jitter("phase")) * [target.amplitude for target in targets]
+    return (*fields, jitter("range") + [target.range_m for target in targets]) if radar.is_raw else fields
 
 
 def _draw_scattered(
@@ -98,15 +109,19 @@ def _draw_scattered(
 ) -> tuple[np.ndarray, ...]:
     scenes, first = listed[0].shape
     angle, doppler = (np.pad(values, ((0, 0), (0, spec.count))) for values in listed[:2])
+    ranges = [np.pad(values, ((0, 0), (0, spec.count))) for values in listed[3:]]
     for target in range(first, first + spec.count):
         unplaced = np.arange(scenes)
         for _ in range(_PLACING_ROUNDS):
-            place = rng.uniform(-1, 1, (2, len(unplaced))) * [[spec.max_angle], [math.pi]]
+            place = rng.uniform(-1, 1, (2, len(unplaced))) * [[spec.max_angle], [spec.max_doppler]]
             if target - first < spec.on_grid:
                 place = np.round(place * 128 / math.pi) * math.pi / 128
             angle[unplaced, target], doppler[unplaced, target] = place
-            places = torch.from_numpy(np.stack([np.sin(angle[unplaced]), doppler[unplaced]], 1))
-            distance = cells_apart(radar.resolution, places[..., target, None], places[..., :target])[:, 0]
+            for range_m in ranges:
+                range_m[unplaced, target] = rng.uniform(*_range_limits(spec, radar), len(unplaced))
+            delays = [2 * math.pi * range_m[unplaced] / radar.max_range_m for range_m in ranges]
+            places = torch.from_numpy(np.stack([np.sin(angle[unplaced]), doppler[unplaced], *delays], 1))
+            distance = cells_apart(radar.cell, places[..., target, None], places[..., :target])[:, 0]
             unplaced = unplaced[(distance < spec.separation_cells).any(-1).numpy()]
             if not len(unplaced):
                 break
@@ -117,4 +132,16 @@ def _draw_scattered(
     weakest, share = 10 ** (-spec.dynamic_range_db / 20), rng.random((scenes, spec.count))
     share[:, :2] = [0, 1][: spec.count]
     size = 1 - share * (1 - weakest) if spec.uniform_amplitude else weakest**share
-    return angle[:, first:], doppler[:, first:], size * np.exp(2j * math.pi * rng.random(size.shape))
+    amplitude = size * np.exp(2j * math.pi * rng.random(size.shape))
+    return angle[:, first:], doppler[:, first:], amplitude, *(range_m[:, first:] for range_m in ranges)
+
+
+def _range_limits(spec: ScatteredTargets, radar: Radar) -> tuple[float, float]:
+    margin = min(2 * radar.range_resolution_m, radar.max_range_m / 4)
+    least = margin if spec.min_range_m is None else spec.min_range_m
+    most = radar.max_range_m - margin if spec.max_range_m is None else spec.max_range_m
+    if not least <= most <= radar.max_range_m:
+        raise InputError(
+            f"ranges from {least:g} to {most:g} m do not lie within this radar's {radar.max_range_m:.4g} m"
+        )
+    return least, most

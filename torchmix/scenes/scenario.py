@@ -1,5 +1,6 @@
 """A radar, its ADCs and a distribution of scenes: all that a simulated trial needs."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,7 +63,9 @@ class Scenario:
         rng = np.random.default_rng([self.seed, number])
         scene, noise_std = self.prior.draw(self.radar, 1, rng).everything[0], self.prior.noise_std
         threshold_seed, noise_seed = rng.integers(2**62, size=2).tolist()
-        adc = self.adc.quantizer(self.radar, received_power(scene.echo(self.radar), noise_std), threshold_seed)
+        adc = self.adc.quantizer(
+            self.radar, received_power(scene.echo(self.radar), noise_std, self.radar.is_raw), threshold_seed
+        )
         return simulate(self.radar, scene, adc, noise_std, noise_seed)
 
     def trials(self, count: int) -> Capture:
@@ -71,9 +74,7 @@ class Scenario:
         self._require_size(count)
         captures = [self.trial(number) for number in range(count)]
         samples, thresholds = (torch.stack([getattr(c, name) for c in captures]) for name in ("samples", "thresholds"))
-        truth = Scene(
-            *(torch.stack([getattr(c.truth, name) for c in captures]) for name in ("angle", "doppler", "amplitude"))
-        )
+        truth = Scene(*(torch.stack([getattr(c.truth, name) for c in captures]) for name in vars(captures[0].truth)))
         fields = captures[0].quantizer().description()
         fields["thresholds"] = thresholds
         if fields["step"] is not None:
@@ -81,7 +82,5 @@ class Scenario:
         return Capture(self.radar, samples, **fields, truth=truth, noise_std=self.prior.noise_std)
 
     def _require_size(self, trials: int) -> None:
-        size = 16 * (
-            trials * (self.radar.receivers * self.radar.pulses + 512) + 8 * self.prior.count * self.radar.pulses
-        )
+        size = 16 * (trials * (math.prod(self.radar.sample_shape) + 512) + 8 * self.prior.count * self.radar.pulses)
         require_memory(f"{trials} trials of {self.radar}", size, _MAX_SIMULATED_GB, "a study takes them one at a time")

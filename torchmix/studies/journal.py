@@ -26,7 +26,7 @@ class Journal:
         if not header.exists():
             if self._trials.exists():
                 raise InputError(f"{folder} has trials but no study.json; choose another folder")
-            write_json(header, {"format_version": version_of(adc), **identity})
+            write_json(header, {"format_version": version_of(adc | radar_fields(scenario.radar)), **identity})
         stored = read_json(header)
         with naming(header):
             require_known_version(stored.get("format_version") if isinstance(stored, dict) else None)

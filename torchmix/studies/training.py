@@ -14,6 +14,7 @@ from torchmix.design.module import ReceiverDesign
 from torchmix.errors import MAX_MEMORY_GB, InputError, require_memory
 from torchmix.io.configs import Config
 from torchmix.io.limits import closest
+from torchmix.model.radar import require_range_bins
 from torchmix.studies.comparison import FreshScenes
 
 # isort: split
@@ -34,6 +35,7 @@ def train_design(
     radar, prior = scenario.radar, scenario.prior
     if not prior.noise_std > 0 or not prior.count:
         raise InputError("a design needs at least one target and a positive noise_std")
+    require_range_bins(radar, "design")
     adc = scenario.adc
     if adc.high_precision.ndim > 1 or adc.bits > 1 or adc.full_scale is not None or adc.valid is not None:
         raise InputError("design trains fixed precise ADCs beside one-bit ones, with no clipping or missing samples")

@@ -125,11 +125,10 @@ class Audit:
         doubted = [line for line in lines if line.cost > line.diffuse + RULED_OUT]
         # One such line shows that the scene or the array is not ideal, and then a fast Doppler needs proof.
         needed = RULED_OUT if doubted or is_cluttered(self._fit) else 0
-        doubted += [
-            line
-            for line in lines
-            if fast[line.members].any() and line.cost > line.fewer - needed and (needed or len(line.members) > 1)
-        ]
+        for line in (line for line in lines if fast[line.members].any() and (needed or len(line.members) > 1)):
+            # Beside a stronger slow source, it is what an error between the transmitters looks like.
+            if line.cost > line.fewer - needed or (needed and not fast[line.members[0]]):
+                doubted.append(line)
         if doubted:
             labels = connected_components(
                 self._cells_from(self._sites[:, None], self._sites) < CROWDED_CELLS, directed=False
@@ -222,7 +221,8 @@ class Audit:
 
     def _spots(self, members: np.ndarray) -> Iterator[Spot]:
         """A chain's echo is taken apart line by line, from the peak nearest to its strongest source down."""
-        space, taken = self._space, []
+        space = self._space
+        taken: list[int] = []
         found: list[np.ndarray] = []
         for leader in members:
             if any(self._cells_from(self._sites[leader], site) < 1 for site in found):

@@ -24,6 +24,7 @@ from torchmix.parallel import run_jobs
 from torchmix.receiver.capture import Capture, standalone
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.targets.audit import Audit
+from torchmix.targets.compression import range_bins
 from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator
 from torchmix.targets.methods import Estimator
 from torchmix.targets.ml import Solver
@@ -89,6 +90,12 @@ def calibrate(
         raise InputError(f"the reflector's angle must lie within +-90 degrees, and in Python is in radians: {angle:g}")
     if capture.radar.receivers + capture.radar.transmitters < 3:
         raise InputError("one transmitter and one receiver have no gains to calibrate")
+    if capture.radar.is_raw:
+        if index is not None:
+            raise InputError(
+                "in a raw frame the reflector must be the strongest echo; to name its bin, use range_bins first"
+            )
+        capture = range_bins(capture)
     elements = [standalone(element).to("cpu", torch.float64) for element in capture.elements()]
     usable = [key for key, element in enumerate(elements) if not element.fault()]
     usable = sorted(usable, key=lambda key: -float(_strongest_line(elements[key])[0]))[:_MOST_BINS]

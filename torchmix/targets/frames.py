@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from torchmix.bounds.ambiguity import alias_offsets, alias_warning
-from torchmix.errors import MAX_MEMORY_GB, InputError, require_count, require_memory
+from torchmix.errors import MAX_MEMORY_GB, MAX_RAW_MEMORY_GB, InputError, require_count, require_memory
 from torchmix.imaging.classical import check_size
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES
-from torchmix.model.radar import Radar
+from torchmix.model.radar import Radar, require_range_bins
 from torchmix.model.tensors import ArrayLike, as_real, violated
 from torchmix.parallel import run_jobs
 from torchmix.receiver.capture import Capture, standalone
@@ -21,7 +21,7 @@ from torchmix.targets.order import Prior
 from torchmix.targets.result import Estimate, Result
 from torchmix.targets.search import search_grid
 
-METHODS = ("ml", "mlikes-relax")
+METHODS = ("ml", "mlikes-relax", "fft-cfar")
 DEFAULT_FALSE_ALARM_RATE = 0.005
 MAX_TARGETS, MAX_RAW_TARGETS = 64, 1000
 
@@ -38,7 +38,7 @@ def estimate(
     max_doppler: float | None = None,
     max_speed_mps: float | None = None,
     grid: Grid | None = None,
-    max_memory_gb: float = MAX_MEMORY_GB,
+    max_memory_gb: float | None = None,
     workers: int | None = None,
     cluster: str | None = None,
     progress: bool = False,
@@ -46,20 +46,23 @@ def estimate(
     """Find the targets in each batch element.
 
     Args:
-        method: "ml", gridless maximum likelihood, or "mlikes-relax", the paper's two steps.
-        false_alarm_rate: for "ml", the chance of a report from noise alone in one batch element.
+        method: "ml", gridless maximum likelihood; "mlikes-relax", the paper's two steps, for range bins; or "fft-cfar",
+            the usual chain of FFTs and CFAR, as a baseline.
+        false_alarm_rate: the chance of a report from noise alone in one bin or raw frame; "mlikes-relax" has none.
         count: the number of targets, if it is known.
         noise_std: (...) the RMS of the complex noise, if it is known.
-        max_targets: the most targets fitted in one batch element.
+        max_targets: the most targets fitted in one batch element: 64 in a bin and 1000 in a raw frame by default.
         max_angle, max_doppler, max_speed_mps: what is known of the targets, in radians, radians per pulse or m/s, to
             either side. Aliases beyond are ruled out, and echoes that clearly come from there are suspects.
         grid: the mLIKES grid of "mlikes-relax".
-        max_memory_gb: refuse a problem whose work for one batch element would need more.
+        max_memory_gb: refuse a problem whose work for one batch element would need more; 4, or for raw frames 8.
         workers, cluster: local processes, or a Dask scheduler's address. The result does not depend on them.
     """
     view = _view(capture.radar, max_angle, max_doppler, max_speed_mps)
     estimator = make_estimator(capture, method, false_alarm_rate, count, max_targets, grid, max_memory_gb, view)
     levels = None if noise_std is None else capture.per_element("noise_std", as_real("noise_std", noise_std)).flatten()
+    if levels is not None and method == "fft-cfar":
+        raise InputError('"fft-cfar" finds the noise level by itself; leave noise_std out')
     if levels is not None and violated(levels > 0):
         raise InputError("noise_std must be positive")
     jobs = run_jobs(
@@ -76,7 +79,7 @@ def estimate(
         for key, index in enumerate(np.ndindex(capture.batch_shape))
     )
     warnings = (
-        alias_warning(capture.radar, capture.high_precision, capture.valid),
+        alias_warning(capture.radar, capture.high_precision, capture.valid) if method != "fft-cfar" else "",
         RELATIVE_AMPLITUDES if any(result.relative_amplitude for result in results) else "",
         "" if estimator.exact else APPROXIMATE,
     )
@@ -96,7 +99,7 @@ def _view(radar: Radar, angle: float | None, doppler: float | None, speed: float
             raise InputError(
                 "a greatest speed needs carrier_hz and pulse_interval_s, and takes the place of max_doppler"
             )
-        doppler = speed / float(unit)
+        doppler = speed / abs(float(unit))
     return 1.0 if angle is None else math.sin(angle), math.pi if doppler is None else min(doppler, math.pi)
 
 
@@ -111,7 +114,7 @@ def make_estimator(
     count: int | None = None,
     max_targets: int | None = None,
     grid: Grid | None = None,
-    max_memory_gb: float = MAX_MEMORY_GB,
+    max_memory_gb: float | None = None,
     view: tuple[float, float] = (1.0, math.pi),
 ) -> Estimator:
     """For captures with this one's radar and ADC layout. `estimate` explains the settings."""
@@ -120,8 +123,10 @@ def make_estimator(
         raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     if not 0 < false_alarm_rate < 1:
         raise InputError(f"false_alarm_rate must lie between 0 and 1, not {false_alarm_rate}")
-    if grid is not None and method == "ml":
-        raise InputError('method "ml" uses no grid; a grid is for "mlikes-relax"')
+    if grid is not None and method != "mlikes-relax":
+        raise InputError(f'method "{method}" uses no grid; a grid is for "mlikes-relax"')
+    if method == "mlikes-relax":
+        require_range_bins(radar, "mlikes-relax")
     max_targets = (MAX_RAW_TARGETS if radar.is_raw else MAX_TARGETS) if max_targets is None else max_targets
     require_count("max_targets", max_targets)
     samples = int(capture.present.sum()) * math.prod(radar.sample_shape[2:])
@@ -132,15 +137,20 @@ def make_estimator(
             raise InputError(f"{samples} samples cannot determine {count} targets; the limit is {samples // 4}")
         most = count
 
-    cells = math.prod(search_grid(radar).shape)
-    size = (
-        5 * (4 * most * (not radar.is_raw) + 2 * (radar.receivers + radar.transmitters)) * capture.present.numel()
-        + 8 * cells
-    ) * capture.samples.element_size()
+    if max_memory_gb is None:
+        max_memory_gb = MAX_RAW_MEMORY_GB if radar.is_raw else MAX_MEMORY_GB
+    cells, slow = math.prod(search_grid(radar).shape), capture.present.numel()
+    flaws = 2 * (radar.receivers + radar.transmitters)
+    if radar.is_raw:  # arrays over the samples, over the targets and their pulses, and over pairs of parameters
+        entries = 32 * math.prod(radar.sample_shape) + 16 * most * (slow + radar.sample_shape[2]) + 3 * (5 * most) ** 2
+    else:
+        entries = 5 * (4 * most + flaws) * slow
+    size = (entries + 8 * cells) * capture.samples.element_size()
     what = f"estimating up to {most} targets with {radar} over {cells} cells"
-    require_memory(what, size, max_memory_gb, "check that positions are in wavelengths, or raise max_memory_gb")
+    advice = "use fewer pulses or a lower max_targets" if radar.is_raw else "check that positions are in wavelengths"
+    require_memory(what, size, max_memory_gb, f"{advice}, or raise max_memory_gb")
     grid = grid or Grid.for_radar(radar)
-    exact = method == "ml" or check_size(capture, grid, None, max_memory_gb)
+    exact = method != "mlikes-relax" or check_size(capture, grid, None, max_memory_gb)
     prior, offsets = (
         Prior.for_rate(radar, false_alarm_rate, *view),
         alias_offsets(radar, capture.high_precision, capture.valid),

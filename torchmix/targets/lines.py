@@ -77,7 +77,7 @@ class LineSpace:
         return math.sqrt((level - 1) / self._best_power)
 
     def noise_beside(self, weighted: np.ndarray, line: np.ndarray) -> float:
-        """The most that white noise can put into the line's best dimension, judged by the samples' part off the line."""
+        """The most that white noise can put into the line's best dimension, judged by what is off the line."""
         seen, off_line = self.weights > 0, 1 - self.weights * _energy(self._basis.swapaxes(1, 2))
         count = max(seen.sum() - self.size, 1)
         excess = (abs(weighted[seen]) ** 2 / self.weights[seen]).sum() - _energy(line) - count + 2 * math.sqrt(count)

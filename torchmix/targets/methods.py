@@ -1,4 +1,4 @@
-"""The two estimators, on one unbatched capture."""
+"""The estimators, on one unbatched capture."""
 
 from dataclasses import dataclass, replace
 
@@ -14,6 +14,7 @@ from torchmix.model.status import Status
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.targets.audit import diffuse_lines
+from torchmix.targets.baseline import fft_cfar
 from torchmix.targets.lobes import rivals
 from torchmix.targets.ml import Solution, Solver
 from torchmix.targets.order import Prior
@@ -39,20 +40,31 @@ class Estimator:
         """Never raises, so that one bad element cannot cost a frame."""
         if fault := capture.fault():
             return Result(Status.INVALID_INPUT, message=fault)
+        methods = {"ml": self._maximum_likelihood, "mlikes-relax": self._mlikes_relax, "fft-cfar": self._fft_cfar}
         try:
-            result = (self._maximum_likelihood if self.method == "ml" else self._mlikes_relax)(capture, noise_std)
+            result = methods[self.method](capture, noise_std)
         except (RuntimeError, ArithmeticError, ValueError, MemoryError) as error:
             return Result(Status.FAILED, message=f"{type(error).__name__}: {error}")
         return replace(result, message="" if result.status == Status.CONVERGED else result.status.advice)
 
+    def solve(self, likelihood: Likelihood, noise_std: float | None = None) -> tuple[Solution, Treatment]:
+        """By maximum likelihood."""
+        treatment, is_raw = Treatment(likelihood), likelihood.radar.is_raw
+        fitter = (RawFitter if is_raw else Fitter)(treatment.screened, noise_std)
+        solver = (RawSolver if is_raw else Solver)(
+            treatment, self.prior, self.least, self.most, self.offsets.to(fitter.first_eta)
+        )
+        return solver.solve(fitter), treatment
+
     @torch.inference_mode()
     def _maximum_likelihood(self, capture: Capture, noise_std: float | None) -> Result:
-        treatment = Treatment(Likelihood(capture))
-        fitter = (RawFitter if capture.radar.is_raw else Fitter)(treatment.screened, noise_std)
-        solver = RawSolver if capture.radar.is_raw else Solver
-        solution = solver(treatment, self.prior, self.least, self.most, self.offsets.to(fitter.first_eta)).solve(fitter)
+        solution, treatment = self.solve(Likelihood(capture), noise_std)
         status = self._status(solution.fit.order + len(diffuse_lines(solution.fit)), solution.converged)
         return report(solution, self.prior, status, treatment)
+
+    @torch.inference_mode()
+    def _fft_cfar(self, capture: Capture, noise_std: float | None) -> Result:
+        return fft_cfar(Likelihood(capture), self.prior, self.least, self.most)
 
     @torch.inference_mode(False)
     @torch.no_grad()

@@ -21,17 +21,6 @@ from torchmix.targets.search import Candidates
 _MOST_ROUNDS = 40
 _FINAL_NATS = 0.02
 _LEAST_GROWTH = 0.05
-import os
-import time
-
-
-def log(what, fit):
-    if os.environ.get("LOG"):
-        print(
-            f"{time.time() % 1000:.2f} {what} K={fit.order} L={len(fit.fitter.flaws)} cost={float(fit.cost):.0f} "
-            f"sig={float(fit.fitter.likelihood.scale / fit.point.eta):.3f} rem={float(fit.remaining):.2g}",
-            flush=True,
-        )
 
 
 class RawSolver:
@@ -46,17 +35,16 @@ class RawSolver:
         for _ in range(_MOST_ROUNDS):
             room = self._most - fit.order - len(diffuse_lines(fit))
             candidates = self._search.candidates(fit, 1 if fit.order >= self._least else 0).select(slice(max(room, 0)))
-            log(f"cands {len(candidates.gain)}", fit)
-            if not (better := self._mend(fit, candidates) or self._grow(fit, candidates)):
+            if not (better := self._advance(fit, candidates)):
                 fit = fit.fitter.refit(fit.parameters, 2 * ROUGH[0], self._tolerance(fit, _FINAL_NATS))
                 # Among hundreds of diffuse lines the fit is never exact enough to compare accounts.
-                better = fit.remaining < 1 and (self._realign(fit) or self._treatment.treat(fit))
-            if is_finished := not better:
+                better = self._realign(fit) or self._treatment.treat(fit) if fit.remaining < 1 else None
+            if better is None:
+                is_finished = True
                 break
             fit = self._prune(better)
         if fit.remaining < 1 and (relieved := self._relieved(fit)) is not fit:
             fit = relieved.fitter.refit(relieved.parameters, 2 * ROUGH[0], self._tolerance(fit, _FINAL_NATS))
-        log("final", fit)
         # With this much left, the typical parameter is within half a standard deviation.
         return Solution(fit, self._aliases(fit), [], is_finished and bool(fit.remaining < len(fit.parameters) / 8))
 
@@ -68,11 +56,15 @@ class RawSolver:
             fit = min(fit, fit.fitter.changed(fit, flaws=others), key=nuisance_price)
         return fit
 
-    def _mend(self, fit: Fit, candidates: Candidates) -> Fit | None:
-        """A fault comes first if it promises more than all the targets that it may pass for."""
-        if not fit.order or not len(candidates.gain) or not self._treatment.promise(fit) > candidates.gain[0]:
-            return None
-        return self._treatment.treat(fit)
+    def _advance(self, fit: Fit, candidates: Candidates) -> Fit | None:
+        """Candidates that promise less than a fault does may be its ghosts, so they wait until it has been tried."""
+        if fit.order and len(candidates.gain):
+            stronger = candidates.select(candidates.gain > self._treatment.promise(fit))
+            if len(stronger.gain) < len(candidates.gain) and (
+                better := self._grow(fit, stronger) or self._treatment.treat(fit)
+            ):
+                return better
+        return self._grow(fit, candidates)
 
     def _grow(self, fit: Fit, candidates: Candidates) -> Fit | None:
         """Clutter has no end, so a round must add a share of it to be worth the refit."""
@@ -82,7 +74,6 @@ class RawSolver:
             return None
         edits = Audit(fit, self._prior).additions(candidates.place, candidates.amplitude)
         grown = self._prune(self._edited(fit, edits, 0.01 * float(candidates.gain.min())))
-        log("grown", grown)
         # A round whose additions were all dropped again has only polished the fit.
         is_new = len(grown.parameters) > len(fit.parameters) or fit.fitter.gain(
             fit, grown
@@ -96,7 +87,6 @@ class RawSolver:
         if not edits:
             return None
         other = self._edited(fit, edits)
-        log(f"realigned {len(edits)}", other)
         saved = self._prior.isolated * (fit.order - other.order)
         return other if nuisance_price(other) < nuisance_price(fit) + saved - 1 else None
 
@@ -138,7 +128,7 @@ class RawSolver:
         return places
 
     def _rival_lobes(self, fit: Fit) -> Iterable[tuple[int, Tensor, Tensor, float]]:
-        """Those that cannot be ruled out, best first. Over a whole pulse a weak target changes the misfit quadratically."""
+        """Those that cannot be ruled out, best first. Over a pulse, a weak target changes the misfit quadratically."""
         moves, steering = lobe_moves(fit, self._offsets, polish=True), fit.local.echo.steering
         if moves is None or steering.fast is None:
             return

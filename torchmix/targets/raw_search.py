@@ -99,10 +99,14 @@ class RawSearch:
         """Which peaks, best first, are well above the sidelobes and the harmonics of those before them."""
         if not len(gain):
             return gain > 0
+        # Uneven weights, as a switched ADC gives, spread a target over all angles and Dopplers of its range.
+        weights = fit.local.weights / fit.local.weights.sum(1).max()
+        unevenness = (weights - weights.mean(1, keepdim=True)).square().sum() / weights.sum() ** 2
+        scatter = float(unevenness) * math.log(math.prod(self._dictionary.grid.shape))
         steps = (delay[:, None] - delay).abs()
         cells = wrap((doppler[:, None] - doppler) * self._prior.period).abs() / (self._prior.period * self._cell[1])
         sidelobes = self._range_sidelobes[torch.minimum(steps, self._delays - steps)] * (math.pi * cells).pow(-2).clamp(
-            self._doppler_floor, 1
+            min(self._doppler_floor + scatter, 1), 1
         )
         # The strongest harmonic of a target with a share s of the power is about s^2 / 9 of it.
         share = min(2 * float(gain.sum()) / fit.readings, 1) * bool(fit.fitter.likelihood.readings.side is not None)

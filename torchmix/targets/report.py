@@ -11,6 +11,7 @@ from torchmix.fitting.fit import Fit
 from torchmix.fitting.flaws import ChannelErrors
 from torchmix.model.status import Status
 from torchmix.model.steering import wrap
+from torchmix.receiver.likelihood import Likelihood
 from torchmix.targets.audit import Audit
 from torchmix.targets.extended import extended_groups
 from torchmix.targets.ml import Solution
@@ -50,7 +51,12 @@ def report(solution: Solution, prior: Prior, status: Status, treatment: Treatmen
         everything += [
             spot._replace(reason=flaw.name) for spot in _spots(mimic, _fitted_std(mimic)).values() if _is_new(spot, fit)
         ]
-    targets = [_target(fit, spot) for spot in sorted(everything, key=lambda spot: -abs(spot.amplitude))]
+    flaws = fit.fitter.errors_of(fit.point).items()
+    unseen = sum(flaw.sine_variance(errors) for flaw, errors in flaws if isinstance(flaw, ChannelErrors))
+    targets = [
+        as_target(fit.fitter.likelihood, spot, unseen)
+        for spot in sorted(everything, key=lambda spot: -abs(spot.amplitude))
+    ]
     if outside := sum(target.reason == OUTSIDE for target in targets):
         misfit.append(
             f"echoes {OUTSIDE}: {outside} of them, listed as suspects. Check the limits, and the antennas' positions"
@@ -98,10 +104,9 @@ def _in_view(spot: Spot, prior: Prior) -> Spot:
     return spot._replace(reason=OUTSIDE) if outside else spot
 
 
-def _target(fit: Fit, spot: Spot) -> Target:
-    likelihood, place = fit.fitter.likelihood, spot.place.double()
-    flaws = fit.fitter.errors_of(fit.point).items()
-    unseen = sum(flaw.sine_variance(errors) for flaw, errors in flaws if isinstance(flaw, ChannelErrors))
+def as_target(likelihood: Likelihood, spot: Spot, unseen: float = 0.0) -> Target:
+    """In the user's units. `unseen` adds to the variance of the sine."""
+    place = spot.place.double()
     sine, spread = float(place[0]), math.sqrt(float(spot.std[0]) ** 2 + unseen)
     has_doppler = int((likelihood.precise | likelihood.coarse).any(0).sum()) > 1
     doppler = wrap(place[1]) if has_doppler else place[1] * math.nan

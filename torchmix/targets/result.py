@@ -113,7 +113,7 @@ class Estimate:
         for name, found in sorted(cases.items(), key=lambda item: -len(item[1])):
             index, details = next(iter(found.items()))
             summary.append(
-                f"{name}, in {len(found)} of {len(self.results)}, as in bin {', '.join(map(str, index))}: {details}"
+                f"{name}, in {len(found)} of {len(self.results)}, as in element {', '.join(map(str, index))}: {details}"
             )
         return tuple(summary)
 

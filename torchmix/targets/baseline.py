@@ -1,0 +1,101 @@
+"""The usual chain, as a baseline: correlation, windowed FFTs, beams and CFAR.
+
+Coarse samples stand in by their mean given the reading, which is the best that a linear chain can do with them. The
+chain knows nothing of harmonics, sidelobes or aliases, and lists none.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmix.imaging.dictionary import Dictionary
+from torchmix.imaging.ranging import powers, range_compress
+from torchmix.model.status import Status
+from torchmix.model.steering import Steering, cells_apart
+from torchmix.model.tensors import abs_squared
+from torchmix.receiver.likelihood import Likelihood
+from torchmix.targets.order import Prior
+from torchmix.targets.report import as_target
+from torchmix.targets.result import Result
+from torchmix.targets.search import search_grid
+from torchmix.targets.spots import Spot
+
+_MOST_CELLS = 1 << 14  # over the threshold, among which peaks are sought
+
+
+def fft_cfar(likelihood: Likelihood, prior: Prior, least: int, most: int) -> Result:
+    radar, samples, device = (
+        likelihood.radar,
+        likelihood.expected_samples().to(torch.complex64),
+        likelihood.scale.device,
+    )
+    steering = Steering.of(radar, device, torch.float32).select(likelihood.order.to(device))
+    dictionary, fast = Dictionary(steering, search_grid(radar)), steering.fast
+    # A window lowers the sidelobes of a tone. Those of a random code it would only raise.
+    is_tone = prior.period > 1 or bool((steering.code == steering.code[:, :1]).all())
+    slow = _window(radar.pulses, is_tone, device) * (likelihood.precise | likelihood.coarse).to(device)
+    bins, gain, spread = (samples * slow)[None] if fast is None else samples, 1.0, 1.0
+    if fast is not None:
+        window = _window(len(fast.sample), fast.spectrum is None, device)
+        bins = range_compress(fast, samples * window * slow[..., None], 2 * len(window))
+        gain, spread = fast.energy * float(window.mean()), fast.energy * float(window.square().mean())
+    noise_gain = (dictionary.pulse_power @ slow.square().sum(0))[:, None]
+    noise_gain = noise_gain + 1e-3 * noise_gain.mean()
+
+    cells, ratios, levels, first = [], [], [], 0
+    for power in powers(dictionary, bins):
+        power = power / noise_gain
+        # The ordered statistic of each range's angle-Doppler map is its noise level.
+        level = power.flatten(1)[:, :: 1 + 2 * (power[0].numel() >> 11)].median(1).values.clamp_min(1e-30) / math.log(2)
+        ratio = (power / level[:, None, None]).flatten()
+        over = (ratio > (0 if least else prior.isolated)).nonzero()[:, 0]
+        over = over[ratio[over].topk(min(len(over), _MOST_CELLS)).indices]
+        cells.append(over + first)
+        ratios.append(power.flatten()[over])
+        levels.append(level)
+        first += ratio.numel()
+    power, best = torch.cat(ratios).topk(min(sum(map(len, ratios)), _MOST_CELLS))
+    delay, row, column = torch.unravel_index(torch.cat(cells)[best], (len(bins), *dictionary.grid.shape))
+    grid, level = dictionary.grid, torch.cat(levels)
+    place = torch.stack(
+        [grid.angle.to(device).sin()[row], grid.doppler.to(device)[column], delay.double() * (2 * math.pi / len(bins))]
+    )
+    place = place[: len(radar.cell)]
+    peaks = _local_maxima(place, radar.cell)[:most]
+    peaks = peaks[: max(least, int((power[peaks] > prior.isolated * level[delay[peaks]]).sum()))]
+
+    targets, cell = [], place.new_tensor(radar.cell)
+    for peak in peaks.tolist():
+        across, along = steering.factors(*place[:2, peak, None].float())
+        amplitude = (across.conj() @ bins[delay[peak]] @ along.mH).squeeze() / (gain * abs_squared(along) @ slow.sum(0))
+        # The grid's step of half a cell, and the noise.
+        std = cell * math.sqrt(1 / 48 + 1.5 / math.pi**2 * float(level[delay[peak]] / power[peak]))
+        centred = amplitude * likelihood.steering.centre_phasor(*place[:, peak])
+        if not prior.is_outside(place[:, peak, None]):
+            targets.append(as_target(likelihood, Spot(place[:, peak], complex(centred), std)))
+    return Result(
+        Status.MAX_TARGETS if least < most == len(peaks) else Status.CONVERGED,
+        tuple(sorted(targets, key=lambda target: -abs(target.amplitude))),
+        noise_std=float(likelihood.scale * (level.median() / spread).sqrt()),
+        relative_amplitude=not likelihood.has_scale,
+    )
+
+
+def _window(count: int, tapered: bool, device: torch.device) -> Tensor:
+    taper = torch.hann_window(count + 2, periodic=False, dtype=torch.float32, device=device)[1:-1]
+    return taper if tapered and count > 4 else torch.ones_like(taper)
+
+
+def _local_maxima(place: Tensor, cell: tuple[float, ...]) -> Tensor:
+    """Of (axis, cell) places, highest first: those with no higher one next to them on a grid of half cells."""
+    rank = torch.arange(place.shape[1], device=place.device)
+    alone = [
+        ~(
+            (cells_apart(cell, place[:, part], place[:, : int(part[-1])]) < 0.9)
+            & (rank[: int(part[-1])] < part[:, None])
+        ).any(1)
+        for part in rank.split(512)
+        if len(part)
+    ]
+    return rank[torch.cat(alone)] if alone else rank

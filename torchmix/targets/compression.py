@@ -1,0 +1,43 @@
+"""From a raw capture to one of range bins, free of the quantizer's harmonics."""
+
+import math
+
+import torch
+
+from torchmix.errors import MAX_RAW_MEMORY_GB, InputError
+from torchmix.imaging.ranging import range_compress
+from torchmix.receiver.capture import Capture
+from torchmix.receiver.likelihood import Likelihood
+from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator
+
+
+def range_bins(capture: Capture, *, max_memory_gb: float = MAX_RAW_MEMORY_GB) -> Capture:
+    """Precise range bins (..., range, rx, pulse), one for each fast-time sample, with their `range_m`.
+
+    A target at a bin's range has its own amplitude there. No window is applied, and the turn of the Doppler within a
+    pulse is not undone. If there are coarse or clipped samples, the targets are fitted first, and each such sample is
+    replaced by its mean given its reading and that fit. The result carries no gradients.
+    """
+    radar = capture.radar
+    if not radar.is_raw:
+        raise InputError("the capture already holds range bins; raw samples come with a waveform or a chirp slope")
+    estimator = make_estimator(capture, "ml", DEFAULT_FALSE_ALARM_RATE, max_memory_gb=max_memory_gb)
+    count, frames = radar.sample_shape[2], []
+    for frame in capture.elements():
+        if frame.fault():
+            frames.append(frame.samples.new_full((count, radar.receivers, radar.pulses), math.nan))
+            continue
+        with torch.no_grad():
+            likelihood = Likelihood(frame)
+            if likelihood.readings.side is None:
+                samples = likelihood.reference
+            else:
+                local = estimator.solve(likelihood)[0].fit.local
+                samples = local.signal - likelihood.as_samples(local.slope / local.whitening)
+            fast = likelihood.steering.fast
+            assert fast is not None
+            bins = range_compress(fast, samples, count) * (likelihood.scale / fast.energy)
+            frames.append(bins[:, likelihood.order.argsort().to(bins.device)])
+    samples = torch.stack(frames).view(*capture.batch_shape, count, radar.receivers, radar.pulses)
+    range_m = torch.arange(count, dtype=torch.float64, device="cpu") * (radar.max_range_m / count)
+    return Capture(radar.for_range_bins(), samples, valid=capture.valid, range_m=range_m)
