@@ -9,6 +9,7 @@ FILES = {
     "accuracy": None,
     "benchmark": None,
     "dynamic_range": "dynamic_range.png",
+    "faults": None,
     "paper_crb": "paper_crb.png",
     "paper_images": "paper_images.png",
     "paper_rmse": "paper_rmse.png",

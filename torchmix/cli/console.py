@@ -10,6 +10,8 @@ from typing import Any
 from torchmix.model.status import Status
 from torchmix.targets.result import Result, Target
 
+_MOST_ALIASES = 9  # in a table; the files have all
+
 
 def note(text: str) -> None:
     print(text, file=sys.stderr)
@@ -65,8 +67,9 @@ def print_result(result: Result, with_suspects: bool = False, raw: bool = False)
 def target_notes(target: Target) -> str:
     places = [
         f"{math.degrees(angle):.1f}" + (f" at {doppler:.2f}" if abs(doppler - target.doppler) > 0.01 else "")
-        for angle, doppler in target.aliases
+        for angle, doppler in target.aliases[:_MOST_ALIASES]
     ]
+    places += [f"and {len(target.aliases) - _MOST_ALIASES} more"] * (len(target.aliases) > _MOST_ALIASES)
     notes = (target.reason, "extended" * target.extended, f"or angle {', '.join(places)}" * bool(places))
     return "; ".join(filter(None, notes))
 

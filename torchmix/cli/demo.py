@@ -124,5 +124,5 @@ def _street(usual: Any, joint: Any, options: Namespace) -> None:
         rows.append([name, str(found), str(len(result.targets) - found), f"{time.perf_counter() - started:.1f}"])
         title = f"Raw samples, {name}: {found} of {len(listed)} found, {rows[-1][2]} false"
         draw_cloud(axes, result, title, truth=capture.truth, scale=Normalize(-45, 10))
-        axes.set(xlim=(-45, 45), ylim=(0, 78), adjustable="box")
+        axes.set(xlim=(-45, 45), ylim=(0, 78))
     print_table(["method", "found", "false", "seconds"], rows, left=[0])

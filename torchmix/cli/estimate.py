@@ -84,13 +84,13 @@ def _draw_clouds(out: Path, selection: Selection, found: Estimate) -> None:
     from torchmix.plots.figures import new_figure, save_figure
 
     for key, path in selection.pictures(out, "cloud").items():
-        figure, (left, right) = new_figure(1, 2, size=(6.4, 5.6))
+        figure, (left, right) = new_figure(2, 1, size=(9, 4.9))
         result, truth = found.results[key], selection.capture.element(key).truth
         draw_cloud(
             left, result, f"Targets by {found.method}: {element_name(result.index, None, raw=True)}", truth=truth
         )
         draw_cloud(right, result, "Their motion", by_speed=True)
-        right.update_datalim(left.dataLim)
+        right.set(xlim=left.get_xlim(), ylim=left.get_ylim())
         save_figure(path, figure)
 
 

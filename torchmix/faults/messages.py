@@ -74,7 +74,8 @@ def colour_message(colour: Colour) -> str:
 
 def diffuse_message(lines: int) -> str:
     return (
-        f"{DIFFUSE}: at {lines} Doppler{'s' * (lines > 1)} the array sees more than a few points can explain, as with "
+        f"{DIFFUSE}: on {lines} Doppler line{'s' * (lines > 1)} the array sees more than a few points can explain, as "
+        "with "
         "clutter, leakage, extended or near objects, or an uncalibrated array. Only the main directions there are "
         "targets, with wider error bars and the slow Doppler unless a fast one is clear. Try torchmix calibrate"
     )

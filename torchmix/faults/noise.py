@@ -102,7 +102,9 @@ def for_interference(fit: Fit) -> Remedy | None:
     ):
         return None
     # The coarse samples of those pulses suffer as the precise ones do.
-    return Remedy(gain * fit.readings / fit.fitter.values - naming, likelihood.without(Removal(BURST, samples)), removes=True)
+    return Remedy(
+        gain * fit.readings / fit.fitter.values - naming, likelihood.without(Removal(BURST, samples)), removes=True
+    )
 
 
 def for_wrong_bits(fit: Fit) -> Remedy | None:

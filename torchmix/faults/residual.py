@@ -13,6 +13,7 @@ from torchmix.model.steering import phasor
 from torchmix.model.tensors import abs_squared
 
 COLOURED, DIRECTIONAL, UNDERSTATED = "coloured noise", "noise from a direction", "understated noise"
+_NEGLIGIBLE = 0.1  # a correlation that a large frame can show, but that moves no error bar by more than a tenth
 
 
 class Colour(NamedTuple):
@@ -67,7 +68,7 @@ def colours(fit: Fit) -> list[Colour]:
         found.append(
             Colour(UNDERSTATED, math.sqrt(energy / freedom), torch.full_like(fit.point.place[0], energy / freedom))
         )
-    return found
+    return [colour for colour in found if colour.strength > _NEGLIGIBLE]
 
 
 def stands_out(fit: Fit, place: Tensor, gain: Tensor) -> bool:

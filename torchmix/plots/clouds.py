@@ -45,19 +45,23 @@ def draw_cloud(
     else:
         dots = axes.scatter(x, y, c=power, s=size, norm=scale, linewidths=0)
         axes.figure.colorbar(dots, ax=axes, shrink=0.8, label=power_label(result.relative_amplitude))
+    farthest = []
     if truth is not None and truth.range_m is not None:
+        farthest = truth.range_m.tolist()
         x, y = ((truth.range_m * part).numpy(force=True) for part in (truth.angle.sin(), truth.angle.cos()))
         axes.scatter(x, y, s=130, facecolors="none", edgecolors="darkorange", linewidths=0.9, label="truth")
     axes.plot(0, 0, "k^", markersize=7, clip_on=False, label="radar")
-    axes.set(xlabel="x (m), along the array", ylabel="y (m), broadside", aspect="equal", adjustable="datalim")
+    axes.set(xlabel="x (m), along the array", ylabel="y (m), broadside", aspect="equal")
+    reach = 1.06 * max([1e-3, *(t.range_m or 0 for t in (*targets, *result.suspects)), *farthest])
+    axes.set(xlim=(-reach, reach), ylim=(0, reach))
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.25)
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.11), ncols=3, frameon=False, fontsize="small")
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False, fontsize="small")
 
 
 def motion_reach(motion: np.ndarray) -> float:
     """The end of a colour scale that a few outliers do not bleach."""
-    return max(float(np.quantile(np.r_[0, abs(np.nan_to_num(motion))], 0.98, method="higher")), 1e-9)
+    return max(float(np.quantile(np.r_[0, abs(np.nan_to_num(motion))], 0.95, method="higher")), 1e-9)
 
 
 def draw_map(

@@ -22,6 +22,8 @@ from torchmix.targets.search import search_grid
 from torchmix.targets.spots import Spot
 
 _MOST_CELLS = 1 << 14  # over the threshold, among which peaks are sought
+_TRAINING = range(2, 14)  # range cells to either side of a peak
+_ANGLE_SIDELOBES = 0.1  # a little above those of an even array
 
 
 def fft_cfar(likelihood: Likelihood, prior: Prior, least: int, most: int) -> Result:
@@ -48,7 +50,11 @@ def fft_cfar(likelihood: Likelihood, prior: Prior, least: int, most: int) -> Res
         power = power / noise_gain
         # The ordered statistic of each range's angle-Doppler map is its noise level.
         level = power.flatten(1)[:, :: 1 + 2 * (power[0].numel() >> 11)].median(1).values.clamp_min(1e-30) / math.log(2)
-        ratio = (power / level[:, None, None]).flatten()
+        # So is that of a beam's Dopplers, which the sidelobes of a random code raise.
+        beams = (
+            power[..., ::2].median(2, keepdim=True).values / math.log(2) if power.shape[2] >= 32 else 0 * power[..., :1]
+        )
+        ratio = (power / torch.maximum(level[:, None, None], beams / 1.5)).flatten()
         over = (ratio > (0 if least else prior.isolated)).nonzero()[:, 0]
         over = over[ratio[over].topk(min(len(over), _MOST_CELLS)).indices]
         cells.append(over + first)
@@ -62,8 +68,18 @@ def fft_cfar(likelihood: Likelihood, prior: Prior, least: int, most: int) -> Res
         [grid.angle.to(device).sin()[row], grid.doppler.to(device)[column], delay.double() * (2 * math.pi / len(bins))]
     )
     place = place[: len(radar.cell)]
-    peaks = _local_maxima(place, radar.cell)[:most]
-    peaks = peaks[: max(least, int((power[peaks] > prior.isolated * level[delay[peaks]]).sum()))]
+    peaks = _local_maxima(place, radar.cell)
+    # Angle sidelobes share the range and Doppler of their peak, and range sidelobes its angle and Doppler.
+    strongest = (
+        ((cells_apart((math.inf, *radar.cell[1:]), place[:, peaks], place[:, peaks]) < 1) * power[peaks]).amax(1)
+        if len(peaks)
+        else power
+    )
+    around = torch.maximum(
+        level[delay[peaks]], _range_training(steering, bins, place[:, peaks], delay[peaks]) / noise_gain[row[peaks], 0]
+    )
+    passed = (power[peaks] > prior.isolated * around) & (power[peaks] > _ANGLE_SIDELOBES * strongest)
+    peaks = peaks[passed.byte().argsort(descending=True, stable=True)[: min(max(int(passed.sum()), least), most)]]
 
     targets, cell = [], place.new_tensor(radar.cell)
     for peak in peaks.tolist():
@@ -80,6 +96,18 @@ def fft_cfar(likelihood: Likelihood, prior: Prior, least: int, most: int) -> Res
         noise_std=float(likelihood.scale * (level.median() / spread).sqrt()),
         relative_amplitude=not likelihood.has_scale,
     )
+
+
+def _range_training(steering: Steering, bins: Tensor, place: Tensor, delay: Tensor) -> Tensor:
+    """(peak,) the noise power that the ranges around each peak show at its angle and Doppler."""
+    offsets = torch.tensor([side * 2 * cells for side in (-1, 1) for cells in _TRAINING], device=delay.device)
+    if len(bins) < 4 * _TRAINING.stop or not len(delay):
+        return torch.zeros_like(delay).float()
+    across, along = steering.factors(*place[:2].float())
+    cells = [
+        a.conj() @ bins[(d + offsets) % len(bins)] @ b.conj() for a, b, d in zip(across, along, delay, strict=True)
+    ]
+    return abs_squared(torch.stack(cells)).median(1).values
 
 
 def _window(count: int, tapered: bool, device: torch.device) -> Tensor:

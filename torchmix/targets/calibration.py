@@ -23,7 +23,7 @@ from torchmix.model.tensors import abs_squared
 from torchmix.parallel import run_jobs
 from torchmix.receiver.capture import Capture, standalone
 from torchmix.receiver.likelihood import Likelihood
-from torchmix.targets.audit import Audit
+from torchmix.targets.clutter import Clutter
 from torchmix.targets.compression import range_bins
 from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator
 from torchmix.targets.methods import Estimator
@@ -189,7 +189,7 @@ def _own_errors(estimator: Estimator, capture: Capture) -> tuple[Tensor, Tensor,
     if not fit.order:
         return None
     fit = solver.converge(fit.fitter.changed(fit, flaws=[own]), estimator.most)[0]
-    if groups := list(Audit(fit, estimator.prior).diffuse_groups()):
+    if groups := list(Clutter(fit, estimator.prior).diffuse_groups()):
         # The main wave stands for each such line, and its rest counts as an error of the gains.
         kept = sorted(set(range(fit.order)).difference(*(members for members, _ in groups)))
         mains = [max(spots, key=lambda spot: abs(spot.amplitude)) for _, spots in groups]

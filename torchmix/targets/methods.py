@@ -13,7 +13,6 @@ from torchmix.imaging.grid import Grid
 from torchmix.model.status import Status
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
-from torchmix.targets.audit import diffuse_lines
 from torchmix.targets.baseline import fft_cfar
 from torchmix.targets.lobes import rivals
 from torchmix.targets.ml import Solution, Solver
@@ -22,6 +21,7 @@ from torchmix.targets.raw_ml import RawSolver
 from torchmix.targets.relax import coarse_targets, refine_cyclically
 from torchmix.targets.report import report
 from torchmix.targets.result import Result
+from torchmix.targets.sources import diffuse_lines
 
 
 @dataclass(frozen=True)

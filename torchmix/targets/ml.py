@@ -15,10 +15,11 @@ from torchmix.fitting.fit import FINE, ROUGH, Fit, Fitter
 from torchmix.fitting.flaws import COARSE_FLAWS, DC_OFFSETS, DiffuseLine, Flaw
 from torchmix.model.steering import wrap
 from torchmix.receiver.likelihood import Removal
-from torchmix.targets.audit import Audit, is_cluttered, is_on_a_line
+from torchmix.targets.audit import Audit
 from torchmix.targets.lobes import alias_places, rivals, standing
 from torchmix.targets.order import Prior
 from torchmix.targets.search import Candidates, Search
+from torchmix.targets.sources import is_cluttered, is_on_a_line
 
 _MOST_ROUNDS = 16
 _CONVERGED_NATS = 0.1  # with less than this to gain, every parameter is within half a standard deviation

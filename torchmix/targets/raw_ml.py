@@ -11,12 +11,13 @@ from torchmix.fitting.fit import ROUGH, Fit, Fitter
 from torchmix.fitting.flaws import DiffuseLine
 from torchmix.model.steering import phasor, wrap
 from torchmix.model.tensors import abs_squared
-from torchmix.targets.audit import Audit, Edit, diffuse_lines
+from torchmix.targets.audit import Audit, Edit
 from torchmix.targets.lobes import lobe_moves
 from torchmix.targets.ml import Solution
 from torchmix.targets.order import RULED_OUT, Prior
 from torchmix.targets.raw_search import RawSearch, views
 from torchmix.targets.search import Candidates
+from torchmix.targets.sources import diffuse_lines
 
 _MOST_ROUNDS = 40
 _FINAL_NATS = 0.02

@@ -12,7 +12,7 @@ from torchmix.fitting.flaws import ChannelErrors
 from torchmix.model.status import Status
 from torchmix.model.steering import wrap
 from torchmix.receiver.likelihood import Likelihood
-from torchmix.targets.audit import Audit
+from torchmix.targets.clutter import Clutter
 from torchmix.targets.extended import extended_groups
 from torchmix.targets.ml import Solution
 from torchmix.targets.order import Prior
@@ -33,7 +33,7 @@ def report(solution: Solution, prior: Prior, status: Status, treatment: Treatmen
     spots = _spots(fit, std, solution.aliases)
     stand_ins: list[Spot] = []
     if treatment is not None:
-        for members, waves in (groups := list(Audit(fit, prior).diffuse_groups())):
+        for members, waves in (groups := list(Clutter(fit, prior).diffuse_groups())):
             stand_ins += waves
             spots.update({k: spots[k]._replace(reason=DIFFUSE) for k in members})
         misfit += [diffuse_message(len(groups))] if groups else []
