@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmix.fitting.flaws import Echo, Flaw
+from torchmix.fitting.flaws import DiffuseLine, Echo, Flaw
 from torchmix.linalg import information_factor, solve_lower
 from torchmix.model.steering import Steering, cells_apart
 from torchmix.model.tensors import abs_squared, real_parts
@@ -161,6 +161,8 @@ class Fitter:
         self._blur = math.sqrt(2) * (spacing or 2) / 1.8
         self._own_noise = 0.0 if likelihood.quietness is None else -float(readings.values @ likelihood.quietness.log())
         self.cell: tuple[float, ...] = likelihood.radar.cell
+        # Clutter leaves long, flat valleys. With this many nats left to each, a parameter is within 0.2 deviations.
+        self.slack = 0.02 if any(isinstance(flaw, DiffuseLine) for flaw in flaws) else 0.0
         self.cells_apart = partial(cells_apart, self.cell)
 
     def start(self) -> Tensor:
@@ -319,6 +321,7 @@ class Fitter:
             ]
             return Fit(self, *(torch.cat(fields) for fields in zip(*parts, strict=True)))
         charged = parameters.shape[-1] - 1 if charged is None else charged
+        tolerance = max(tolerance, self.slack * parameters.shape[-1])
         fit = self.evaluate(parameters, charged)
         damping = least = torch.full_like(fit.cost, max(_LEAST_DAMPING, 10 * torch.finfo(parameters.dtype).eps))
         for step in range(steps + 1):

@@ -54,7 +54,7 @@ def rivals(fit: Fit, prior: Prior, offsets: Tensor, thorough: bool = True) -> li
     )
     cost = float(fit.cost)
     levels = (cost, cost + RULED_OUT, cost + 2 * RULED_OUT) if thorough else (cost,)
-    refits = fit.fitter.refit(fit.with_targets(place, amplitude), 6, 0.1, levels=levels)
+    refits = fit.fitter.refit(fit.with_targets(place, amplitude), 1 if fit.fitter.slack else 6, 0.1, levels=levels)
     moved = _moved(refits, fit).any(-1).tolist()
     return [refits.pick(i) for i in standing(refits, prior).argsort().tolist() if moved[i]]
 

@@ -19,7 +19,7 @@ from torchmix.targets.audit import Audit
 from torchmix.targets.lobes import alias_places, rivals, standing
 from torchmix.targets.order import Prior
 from torchmix.targets.search import Candidates, Search
-from torchmix.targets.sources import is_cluttered, is_on_a_line
+from torchmix.targets.sources import diffuse_lines, is_cluttered, is_on_a_line
 
 _MOST_ROUNDS = 16
 _CONVERGED_NATS = 0.1  # with less than this to gain, every parameter is within half a standard deviation
@@ -36,7 +36,12 @@ class Solution(NamedTuple):
     @classmethod
     def of(cls, fit: Fit, prior: Prior, others: list[Fit], mimics: list[tuple[Flaw, Fit]]) -> "Solution":
         """From its rivals in other lobes."""
-        return cls(fit, alias_places(fit, prior, others), mimics, bool(fit.remaining < _CONVERGED_NATS))
+        return cls(
+            fit,
+            alias_places(fit, prior, others),
+            mimics,
+            bool(fit.remaining < _CONVERGED_NATS + 5 * fit.fitter.slack * len(fit.parameters)),
+        )
 
 
 class Solver:
@@ -98,11 +103,11 @@ class Solver:
             pruned = self._prune(self._grow(fit, most, mend))
             pruned = pruned.fitter.refit(pruned.parameters, *FINE)
             fit, others = self._settle(pruned, thorough=True)
-            if fit.cost < pruned.cost - _SMALL_GAIN:
+            if fit.cost < pruned.cost - _SMALL_GAIN and not is_cluttered(fit):
                 continue
-            # Growth can undo a realignment, so that is tried only on a new best fit.
+            # Growth can undo a realignment, so that is tried only on a new best fit, and not amid much clutter.
             price = self._price(fit)
-            better = price < record - _SMALL_GAIN and self._realign(fit)
+            better = price < record - _SMALL_GAIN and len(diffuse_lines(fit)) < 3 and self._realign(fit)
             if not (better := better or (mend and self._treatment.treat(fit)) or self._explore(fit, most)):
                 break
             record = min(record, price) if better.fitter.likelihood is fit.fitter.likelihood else math.inf
@@ -212,7 +217,7 @@ class Solver:
     def _settle(self, fit: Fit, thorough: bool) -> tuple[Fit, list[Fit]]:
         """Move targets between lobes while that lowers the cost. After a small gain the old rivals still serve."""
         others: list[Fit] = []
-        for _ in range(2 * fit.order):
+        for _ in range(min(1, fit.order) if is_cluttered(fit) else 2 * fit.order):
             others = rivals(fit, self._prior, self._offsets, thorough)
             if not others or not standing(others[0], self._prior) < standing(fit, self._prior):
                 break

@@ -12,7 +12,7 @@ from torchmix.fitting.fit import Fit
 from torchmix.fitting.flaws import DiffuseLine
 from torchmix.model.steering import wrap
 from torchmix.targets.lines import Explanation, LineSpace
-from torchmix.targets.order import RULED_OUT, Prior
+from torchmix.targets.order import Prior
 from torchmix.targets.spots import CROWDED_CELLS
 
 
@@ -39,8 +39,6 @@ class Sources:
         self._cell = np.array(fit.fitter.cell[1:])
         self._span = 2 * math.pi / np.array([prior.period, 1])[: len(self._cell)]
         self._diffuse, places = diffuse_lines(fit), source_places(fit)
-        # What a fast Doppler must win by in clutter. Each diffuse line is one more chance for it to win by luck.
-        self._proof = RULED_OUT + math.log1p(len(self._diffuse))
         echoes = [local.echo.steering.atoms(*place[:2]) * amplitude[:, None, None]]
         echoes += [line.offset(errors)[None] for line, errors in self._diffuse.items()]
         self._echoes = (torch.cat(echoes) * weights).numpy(force=True)
