@@ -8,7 +8,7 @@ from common import parse, print_table, scenario, targets_in_image, thirty_target
 
 import torchmix as tm
 from torchmix.faults.treatment import Treatment
-from torchmix.fitting.fit import Fitter
+from torchmix.fitting.fitter import Fitter
 from torchmix.imaging.classical import solve_one
 from torchmix.imaging.steps import Start
 from torchmix.parallel import run_jobs

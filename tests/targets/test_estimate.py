@@ -7,7 +7,7 @@ import torch
 
 import torchmix as tm
 from tests.helpers import ROOT, SCENE, mask, places, rebuilt, record, rescaled, scattered, small_radar
-from torchmix.fitting.fit import Fitter
+from torchmix.fitting.fitter import Fitter
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.scenes.prior import ListedTarget, ScenePrior
 from torchmix.targets import methods

@@ -10,7 +10,7 @@ from scipy.constants import speed_of_light
 import torchmix as tm
 from tests.helpers import literal_atom, mask, relative_error
 from torchmix.fitting.flaws import DiffuseLine, possible_flaws
-from torchmix.fitting.raw_fit import RawFitter
+from torchmix.fitting.raw_fitter import RawFitter
 from torchmix.receiver.information import of_readings, sign_keeps
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.scenes.prior import ScatteredTargets, ScenePrior

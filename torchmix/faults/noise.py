@@ -137,19 +137,16 @@ def for_wrong_bits(fit: Fit) -> Remedy | None:
     )
 
 
-def _for_each_receiver(fit: Fit) -> Remedy | None:
+def for_unequal_noise(fit: Fit) -> Remedy | None:
     """A noise level for the precise and for the coarse samples of each receiver."""
     coarse = fit.fitter.likelihood.coarse
     return _for_groups(fit, 2 * torch.arange(len(coarse), device="cpu")[:, None] + coarse)
 
 
-def _for_each_span(fit: Fit) -> Remedy | None:
+def for_changing_noise(fit: Fit) -> Remedy | None:
     """A noise level for each span of pulses, as a window needs."""
     receivers, pulses = fit.fitter.likelihood.coarse.shape
     return _for_groups(fit, (torch.arange(pulses, device="cpu") * _SPANS // pulses).expand(receivers, -1))
-
-
-FOR_UNEQUAL_NOISE = (_for_each_receiver, _for_each_span)
 
 
 def _for_groups(fit: Fit, groups: Tensor) -> Remedy | None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmix.faults.evidence import CHANCE
 from torchmix.fitting.fit import Fit
+from torchmix.model.codes import code_period
 from torchmix.model.steering import phasor
 from torchmix.model.tensors import abs_squared
 
@@ -45,7 +46,9 @@ def colours(fit: Fit) -> list[Colour]:
         pole = correlation.sgn() * (
             correlation.abs() + (1 + bias) * abs_squared(products).sum().sqrt() / power.sum()
         ).clamp_max(0.95)
-        spectrum = (1 - abs_squared(pole)) / abs_squared(1 - pole * phasor(-fit.point.place[1]))
+        period = code_period(likelihood.radar.code)  # a periodic code lets in the noise of every aliased Doppler
+        dopplers = fit.point.place[1] + torch.arange(period).to(power)[:, None] * (2 * math.pi / period)
+        spectrum = ((1 - abs_squared(pole)) / abs_squared(1 - pole * phasor(-dopplers))).amax(0)
         found.append(Colour(COLOURED, float(correlation.abs()), spectrum))
 
     residual, power = residual.flatten(1), power.flatten(1)

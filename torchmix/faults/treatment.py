@@ -44,7 +44,7 @@ class Treatment:
     def treat(self, fit: Fit) -> Fit | None:
         """A refit with the best remedy, if any passes its test."""
         fitter, (remedies, flaws) = fit.fitter, self._screen(fit)
-        remedies = remedies + _passing(fit, noise.for_stuck_comparators, *noise.FOR_UNEQUAL_NOISE)
+        remedies = remedies + _passing(fit, noise.for_stuck_comparators, noise.for_unequal_noise)
         if not remedies and not flaws:
             return None
         removed = at_own_noise(fit, flaws[0][0]) - MARGIN if flaws else 0
@@ -82,16 +82,18 @@ class Treatment:
         ]
 
     def _screen(self, fit: Fit) -> tuple[list[Remedy], list[tuple[float, Flaw]]]:
-        """The remedies for outliers that pass their tests, and by evidence the flaws that gain more than noise."""
+        """The quick remedies that pass their tests, and by evidence the flaws that gain more than noise."""
         if self._last is None or self._last[0] is not fit:
             gains = [(*flaw_gain(fit, flaw), flaw) for flaw in self.possible if flaw not in fit.fitter.flaws]
             likely = [(gain - occam, flaw) for gain, occam, flaw in gains if 2 * gain > chdtri(flaw.size, CHANCE)]
             likely.sort(key=lambda option: -option[0])
-            self._last = (
-                fit,
-                _passing(fit, noise.for_dead_receivers, noise.for_interference, noise.for_wrong_bits),
-                likely,
+            proposers = (
+                noise.for_dead_receivers,
+                noise.for_interference,
+                noise.for_wrong_bits,
+                noise.for_changing_noise,
             )
+            self._last = fit, _passing(fit, *proposers), likely
         return self._last[1:]
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchmix.errors import InputError
 from torchmix.faults.treatment import Treatment
-from torchmix.fitting.fit import Fitter
+from torchmix.fitting.fitter import Fitter
 from torchmix.fitting.flaws import ChannelErrors
 from torchmix.model.codes import code_period
 from torchmix.model.steering import Steering, phasor

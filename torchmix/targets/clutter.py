@@ -21,8 +21,8 @@ class Clutter(Sources):
         """The points of each chain of sources that the data do not bear out, and the spots that stand for it."""
         order, lines = self._fit.order, list(self._lines(self._ranking))
         doubted = [line for line in lines if line.cost > line.diffuse + RULED_OUT]
-        # One such line shows that the scene or the array is not ideal, and then a fast Doppler needs proof.
-        is_rough = bool(doubted) or is_cluttered(self._fit)
+        # One such line, or a flaw, shows that the scene or the array is not ideal, and then a fast Doppler needs proof.
+        is_rough = bool(doubted or self._fit.fitter.flaws) or is_cluttered(self._fit)
         for line in (line for line in lines if self._is_fast[line.members].any()):
             leader, is_alone = line.members[0], len(line.members) == 1
             if not (is_rough or (is_alone and self._seems_static(line.site, line.vector))):

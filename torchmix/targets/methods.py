@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchmix.faults.treatment import Treatment
-from torchmix.fitting.fit import Fitter
-from torchmix.fitting.raw_fit import RawFitter
+from torchmix.fitting.fitter import Fitter
+from torchmix.fitting.raw_fitter import RawFitter
 from torchmix.imaging.classical import solve_one
 from torchmix.imaging.grid import Grid
 from torchmix.model.status import Status

@@ -11,7 +11,8 @@ from torchmix.faults.evidence import MARGIN, flaw_gain, flaw_price, nuisance_pri
 from torchmix.faults.residual import stands_out
 from torchmix.faults.screening import CONTRARY
 from torchmix.faults.treatment import Treatment
-from torchmix.fitting.fit import FINE, ROUGH, Fit, Fitter
+from torchmix.fitting.fit import Fit
+from torchmix.fitting.fitter import FINE, ROUGH, Fitter
 from torchmix.fitting.flaws import COARSE_FLAWS, DC_OFFSETS, DiffuseLine, Flaw
 from torchmix.model.steering import wrap
 from torchmix.receiver.likelihood import Removal
@@ -23,6 +24,7 @@ from torchmix.targets.sources import diffuse_lines, is_cluttered, is_on_a_line
 
 _MOST_ROUNDS = 16
 _CONVERGED_NATS = 0.1  # with less than this to gain, every parameter is within half a standard deviation
+_LONGEST_RUN = 16  # of additions on trust; noise that is not white would lead one on without end
 _SMALL_GAIN = 2.0  # nats; a change of lobes that gains more may lead to others, or free or uncover a target
 _RUNS = 5  # that are explored at once, each with as many candidates
 
@@ -123,7 +125,7 @@ class Solver:
         """
         prior, best, balance = self._prior, fit, 0.0
         margin = prior.isolated - prior.ordinary
-        while fit.order < most:
+        while fit.order < min(most, best.order + _LONGEST_RUN):
             candidates = self._search.candidates(fit)
             distance = fit.fitter.cells_apart(candidates.place, fit.point.place)
             promise, ranking = (candidates.gain - prior.threshold(candidates.place, distance)).sort(descending=True)
@@ -181,7 +183,7 @@ class Solver:
         options, least = [following], max(promise / 2, 0)
         if is_on_a_line(fit, self._prior, candidate):
             evidence, edit = Audit(fit, self._prior).filling(candidate)
-            if evidence > max(promise, 0):
+            if evidence > max(promise, 0) and evidence > self._treatment.promise(fit) - MARGIN:
                 filled, least = edit().refit(fit), evidence - MARGIN
                 options += [
                     filled,

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchmix.faults.evidence import nuisance_price
 from torchmix.faults.treatment import Treatment
-from torchmix.fitting.fit import ROUGH, Fit, Fitter
+from torchmix.fitting.fit import Fit
+from torchmix.fitting.fitter import ROUGH, Fitter
 from torchmix.fitting.flaws import DiffuseLine
 from torchmix.model.steering import phasor, wrap
 from torchmix.model.tensors import abs_squared

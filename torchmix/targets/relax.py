@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchmix.fitting.fit import Fit, Fitter, Point
+from torchmix.fitting.fit import Fit, Point
+from torchmix.fitting.fitter import Fitter
 from torchmix.imaging.image import Image
 from torchmix.targets.order import mbic_penalty
 from torchmix.targets.peaks import find_peaks

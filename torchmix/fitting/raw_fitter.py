@@ -1,9 +1,8 @@
 """The same fit for a raw frame, without its Jacobian.
 
 An atom is a factor over (rx, pulse) times one over fast time, so the echo and the exact gradient are matrix products.
-With the likelihood's curvature averaged over fast time, the Gauss-Newton matrix is a Hadamard product of small Gram
-matrices. That matrix preconditions L-BFGS on the exact cost, and its inverse gives the error bars. Flaws hardly couple
-to the targets in so many samples, so `Fit.information` leaves them out and each is preconditioned by itself.
+An approximate curvature preconditions L-BFGS on the exact cost, and its inverse gives the error bars. Flaws hardly
+couple to the targets in so many samples, so `Fit.information` leaves them out and each is preconditioned by itself.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,26 +12,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmix.fitting.fit import Fit, Fitter, Local, Point
+from torchmix.fitting.fit import Fit, Local, Point
+from torchmix.fitting.fitter import Fitter
 from torchmix.fitting.flaws import DiffuseLine, Echo, Flaw, Imbalance, Offset
+from torchmix.fitting.raw_curvature import (
+    Factors,
+    lbfgs_direction,
+    line_preconditioner,
+    plus_identity,
+    point_information,
+)
 from torchmix.linalg import cholesky, information_factor, log_det
-from torchmix.model.steering import FastTime, Steering
+from torchmix.model.steering import FastTime
 from torchmix.model.tensors import abs_squared, real_parts
 from torchmix.receiver.readings import Expansion, Readings
 
 _BLOCK_SAMPLES = 1 << 15  # at once, to stay in the cache
 _STALE = 0.15  # change of ln(eta) after which the preconditioner is formed anew
-
-
-class Sources(NamedTuple):
-    """The points, and then the diffuse lines."""
-
-    steering: Steering
-    atoms: Tensor  # (3, point, rx, pulse), as from `Steering.atoms_and_slopes`
-    sent: Tensor  # (line, tx, pulse)
-    slow: Tensor  # (source, rx, pulse) with its amplitude
-    fast: Tensor  # (source, fast)
-    by_delay: Tensor
 
 
 class _Sums(NamedTuple):
@@ -50,17 +46,19 @@ class _Evaluation(NamedTuple):
     cost: float
     gradient: Tensor
     bend: Tensor  # the diagonal that the priors add, with the whole curvature in ln(eta) last
-    sources: Sources
+    sources: Factors
     sums: _Sums
 
 
 class RawFitter(Fitter):
+    _latest: _Evaluation | None = None  # the tests for flaws need its sums
+
     @property
     def fast(self) -> FastTime:
         assert self.steering.fast is not None
         return self.steering.fast
 
-    def sources(self, point: Point) -> Sources:
+    def sources(self, point: Point) -> Factors:
         steering, errors = self.steering_at(point), self.errors_of(point)
         atoms, place = steering.atoms_and_slopes(*point.place[:2]), point.place[1:]
         slow, sent = atoms[0] * point.amplitude[:, None, None], self.steering.code[None][:0]
@@ -68,7 +66,7 @@ class RawFitter(Fitter):
             every, own = self._all_lines, torch.stack([errors[line] for line in self._lines])
             sent = every.sent(own)
             slow, place = torch.cat([slow, every.channels(own) @ sent]), torch.cat([place, every.place(own).mT], 1)
-        return Sources(
+        return Factors(
             steering, atoms, sent, slow, self.fast.factor(*place), self.fast.factor(place[0], place[1], slope=True)
         )
 
@@ -89,7 +87,7 @@ class RawFitter(Fitter):
         for step in range(2 * steps + 1):
             if abs(float(now.parameters[-1] - anchor.parameters[-1])) > _STALE:
                 anchor, history, (information, precondition) = now, [], self._curvature(now)
-            direction = _two_loops(now.gradient, history, precondition)
+            direction = lbfgs_direction(now.gradient, history, precondition)
             remaining = float(direction @ now.gradient) / 2
             if not remaining > tolerance or step == 2 * steps or (better := self._line_search(now, direction)) is None:
                 break
@@ -135,7 +133,7 @@ class RawFitter(Fitter):
             energy = 2 * flaw.spread**2 * self.fast.energy * fit.local.weights @ abs_squared(self.steering.code).mT
             return float(energy.log1p().sum())
         information = self._flaw_terms(flaw, self.errors_of(fit.point)[flaw], fit.point, *self._sums_at(fit))[1]
-        return float(log_det(cholesky(_plus_identity(information)))) / 2
+        return float(log_det(cholesky(plus_identity(information)))) / 2
 
     @cached_property
     def _lines(self) -> list[DiffuseLine]:
@@ -152,15 +150,13 @@ class RawFitter(Fitter):
             blocks.append((rows, parts, self.likelihood.readings.select(parts).pruned()))
         return blocks
 
-    def _sums_at(self, fit: Fit) -> tuple[Sources, _Sums]:
+    def _sums_at(self, fit: Fit) -> tuple[Factors, _Sums]:
         if self._latest is None or self._latest.parameters is not fit.parameters:
             self._evaluate(fit.parameters)
         assert self._latest is not None
         return self._latest.sources, self._latest.sums
 
-    _latest: _Evaluation | None = None
-
-    def _blocks(self, point: Point, sources: Sources) -> Iterator[tuple[slice, Tensor, Tensor, Expansion, Tensor]]:
+    def _blocks(self, point: Point, sources: Factors) -> Iterator[tuple[slice, Tensor, Tensor, Expansion, Tensor]]:
         """The rows of each block, its echo and its signal (row, fast), its misfit, and its whitening."""
         whitening, slow = self.likelihood.whitening(point.eta), sources.slow.flatten(1).mT
         offset, image = (self._combined(point, kind) for kind in (Offset, Imbalance))
@@ -203,7 +199,7 @@ class RawFitter(Fitter):
         self._latest = _Evaluation(parameters, float(misfit) + float(cost), gradient, bend, sources, sums)
         return self._latest
 
-    def _signal_gradient(self, point: Point, sources: Sources, sums: _Sums) -> Tensor:
+    def _signal_gradient(self, point: Point, sources: Factors, sums: _Sums) -> Tensor:
         count, (seen, seen_by_delay) = len(point.amplitude), sums.projected.unflatten(0, (2, len(sources.slow)))
         by_amplitude, by_sine, by_doppler = (sources.atoms.conj() * seen[:count]).sum((-2, -1))
         by_delay = (sources.slow.conj() * seen_by_delay).sum((1, 2)).real
@@ -235,7 +231,7 @@ class RawFitter(Fitter):
         return self._all_lines.spread.flatten() if self._lines else self.first_eta.new_zeros(0)
 
     def _flaw_terms(
-        self, flaw: Flaw, errors: Tensor, point: Point, sources: Sources, sums: _Sums, curved: bool = True
+        self, flaw: Flaw, errors: Tensor, point: Point, sources: Factors, sums: _Sums, curved: bool = True
     ) -> tuple[Tensor, Tensor]:
         """Its gradient, and its curvature with every target taken to be alone at its range."""
         count, weights = len(point.amplitude), sums.weights
@@ -262,25 +258,7 @@ class RawFitter(Fitter):
         return gradient, (rows @ rows.mT).sum(0)
 
     def _information(self, at: _Evaluation) -> Tensor:
-        """Of the points and ln(eta)."""
-        amplitude, sources, count = self.split(at.parameters).amplitude, at.sources, at.sources.atoms.shape[1]
-        slow = (sources.atoms * (2 * at.sums.weights).sqrt()).flatten(0, 1).flatten(1)
-        fast = torch.cat([sources.fast[:count], sources.by_delay[:count]])
-        slow_gram, fast_gram = ((x.conj() @ x.mT).view(n, count, n, count) for x, n in ((slow, 3), (fast, 2)))
-        # The sine, the Doppler, the delay and the amplitude's two parts, as (slow row, fast row, factor).
-        kinds = [
-            (1, 0, amplitude),
-            (2, 0, amplitude),
-            (0, 1, amplitude),
-            (0, 0, 1 + 0 * amplitude),
-            (0, 0, 1j + 0 * amplitude),
-        ]
-        information = torch.diag(torch.cat([at.bend[: 5 * count], at.bend[-1:]]))
-        blocks = information[:-1, :-1].unflatten(0, (5, count)).unflatten(2, (5, count))
-        for i, (a, f, left) in enumerate(kinds):
-            for j, (b, g, right) in enumerate(kinds):
-                blocks[i, :, j] += (left.conj()[:, None] * right * slow_gram[a, :, b] * fast_gram[f, :, g]).real
-        return information
+        return point_information(at.sources, self.split(at.parameters).amplitude, at.sums.weights, at.bend)
 
     def _curvature(self, at: _Evaluation) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """`_information`, and a function that applies the inverse of the whole approximate curvature."""
@@ -288,11 +266,11 @@ class RawFitter(Fitter):
         # Damping keeps the steps of nearly redundant parameters within the reach of the quadratic model.
         factor, last = information_factor(information + 1e-6 * torch.diag(information.diagonal())), len(information) - 1
         others = {
-            flaw: cholesky(_plus_identity(self._flaw_terms(flaw, errors, point, at.sources, at.sums)[1]))
+            flaw: cholesky(plus_identity(self._flaw_terms(flaw, errors, point, at.sources, at.sums)[1]))
             for flaw, errors in self.errors_of(point).items()
             if not isinstance(flaw, DiffuseLine)
         }
-        for_lines = self._line_preconditioner(at)
+        for_lines = line_preconditioner(at.sources, self._spreads, at.sums.weights, self.cell)
 
         def precondition(gradient: Tensor) -> Tensor:
             own = torch.cholesky_solve(torch.cat([gradient[:last], gradient[-1:]])[:, None], factor)[:, 0]
@@ -305,26 +283,6 @@ class RawFitter(Fitter):
             return torch.cat([own[:-1], *(steps[flaw] for flaw in self.flaws), own[-1:]])
 
         return information, precondition
-
-    def _line_preconditioner(self, at: _Evaluation) -> Callable[[Tensor], Tensor]:
-        """For (line, error) gradients. The gains of all lines are solved together, one receiver at a time."""
-        count, weights = at.sources.atoms.shape[1], 2 * at.sums.weights
-        slow, fast, by_delay = (x[count:] for x in (at.sources.slow, at.sources.fast, at.sources.by_delay))
-        lines, transmitters, _ = at.sources.sent.shape
-        sent = (at.sources.sent * self._spreads[:, None, None]).flatten(0, 1)
-        overlap = (fast.conj() @ fast.mT).repeat_interleave(transmitters, 0).repeat_interleave(transmitters, 1)
-        factor = cholesky(_plus_identity((sent.conj() * weights[:, None]) @ sent.mT * overlap))
-        power = (abs_squared(slow) * weights).sum(1)
-        turning = power @ self.steering.pulse.square() * self.fast.energy * self.cell[1] ** 2
-        bends = 1 + torch.stack([turning, power.sum(1) * abs_squared(by_delay).sum(1) * self.cell[2] ** 2], 1)
-
-        def solve(gradient: Tensor) -> Tensor:
-            real, imag = gradient[:, :-2].view(lines, 2, len(weights), transmitters).unbind(1)
-            step = torch.cholesky_solve(torch.complex(real, imag).transpose(0, 1).reshape(len(weights), -1, 1), factor)
-            step = step.view(len(weights), lines, transmitters).transpose(0, 1).flatten(1)
-            return torch.cat([step.real, step.imag, gradient[:, -2:] / bends], 1)
-
-        return solve
 
     def _line_search(self, now: _Evaluation, direction: Tensor) -> _Evaluation | None:
         count = now.sources.atoms.shape[1]
@@ -339,22 +297,3 @@ class RawFitter(Fitter):
             if (trial := self._evaluate(parameters)).cost < now.cost:
                 return trial
         return None
-
-
-def _two_loops(
-    gradient: Tensor, history: list[tuple[Tensor, Tensor]], precondition: Callable[[Tensor], Tensor]
-) -> Tensor:
-    """The direction of L-BFGS. That of torch.optim takes no preconditioner."""
-    shares = []
-    for move, change in history[::-1]:
-        shares.append(move @ gradient / (move @ change))
-        gradient = gradient - shares[-1] * change
-    direction = precondition(gradient)
-    for (move, change), share in zip(history, shares[::-1], strict=True):
-        direction = direction + (share - change @ direction / (move @ change)) * move
-    return direction
-
-
-def _plus_identity(matrix: Tensor) -> Tensor:
-    matrix.diagonal(dim1=-2, dim2=-1).add_(1)
-    return matrix

@@ -1,0 +1,90 @@
+"""The approximate curvature of a raw frame's cost.
+
+With the likelihood's curvature averaged over fast time, the Gauss-Newton matrix is a Hadamard product of a Gram matrix
+over (rx, pulse) and one over fast time.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmix.linalg import cholesky
+from torchmix.model.steering import Steering
+from torchmix.model.tensors import abs_squared
+
+
+class Factors(NamedTuple):
+    """The points, and then the diffuse lines."""
+
+    steering: Steering
+    atoms: Tensor  # (3, point, rx, pulse), as from `Steering.atoms_and_slopes`
+    sent: Tensor  # (line, tx, pulse)
+    slow: Tensor  # (source, rx, pulse) with its amplitude
+    fast: Tensor  # (source, fast)
+    by_delay: Tensor
+
+
+def point_information(sources: Factors, amplitude: Tensor, weights: Tensor, bend: Tensor) -> Tensor:
+    """Of the points and ln(eta), with the diagonal `bend` added. `weights` are those of `Local`."""
+    count = len(amplitude)
+    slow = (sources.atoms * (2 * weights).sqrt()).flatten(0, 1).flatten(1)
+    fast = torch.cat([sources.fast[:count], sources.by_delay[:count]])
+    slow_gram, fast_gram = ((x.conj() @ x.mT).view(n, count, n, count) for x, n in ((slow, 3), (fast, 2)))
+    # The sine, the Doppler, the delay and the amplitude's two parts, as (slow row, fast row, factor).
+    kinds = [
+        (1, 0, amplitude),
+        (2, 0, amplitude),
+        (0, 1, amplitude),
+        (0, 0, 1 + 0 * amplitude),
+        (0, 0, 1j + 0 * amplitude),
+    ]
+    information = torch.diag(torch.cat([bend[: 5 * count], bend[-1:]]))
+    blocks = information[:-1, :-1].unflatten(0, (5, count)).unflatten(2, (5, count))
+    for i, (a, f, left) in enumerate(kinds):
+        for j, (b, g, right) in enumerate(kinds):
+            blocks[i, :, j] += (left.conj()[:, None] * right * slow_gram[a, :, b] * fast_gram[f, :, g]).real
+    return information
+
+
+def line_preconditioner(
+    sources: Factors, spreads: Tensor, weights: Tensor, cell: tuple[float, ...]
+) -> Callable[[Tensor], Tensor]:
+    """For (line, error) gradients. The gains of all lines are solved together, one receiver at a time."""
+    count, weights = sources.atoms.shape[1], 2 * weights
+    slow, fast, by_delay = (x[count:] for x in (sources.slow, sources.fast, sources.by_delay))
+    lines, transmitters, _ = sources.sent.shape
+    sent = (sources.sent * spreads[:, None, None]).flatten(0, 1)
+    overlap = (fast.conj() @ fast.mT).repeat_interleave(transmitters, 0).repeat_interleave(transmitters, 1)
+    factor = cholesky(plus_identity((sent.conj() * weights[:, None]) @ sent.mT * overlap))
+    power = (abs_squared(slow) * weights).sum(1)
+    turning = power @ sources.steering.pulse.square() * abs_squared(fast).sum(1) * cell[1] ** 2
+    bends = 1 + torch.stack([turning, power.sum(1) * abs_squared(by_delay).sum(1) * cell[2] ** 2], 1)
+
+    def solve(gradient: Tensor) -> Tensor:
+        real, imag = gradient[:, :-2].view(lines, 2, len(weights), transmitters).unbind(1)
+        step = torch.cholesky_solve(torch.complex(real, imag).transpose(0, 1).reshape(len(weights), -1, 1), factor)
+        step = step.view(len(weights), lines, transmitters).transpose(0, 1).flatten(1)
+        return torch.cat([step.real, step.imag, gradient[:, -2:] / bends], 1)
+
+    return solve
+
+
+def lbfgs_direction(
+    gradient: Tensor, history: list[tuple[Tensor, Tensor]], precondition: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """The direction of L-BFGS. That of torch.optim takes no preconditioner."""
+    shares = []
+    for move, change in history[::-1]:
+        shares.append(move @ gradient / (move @ change))
+        gradient = gradient - shares[-1] * change
+    direction = precondition(gradient)
+    for (move, change), share in zip(history, shares[::-1], strict=True):
+        direction = direction + (share - change @ direction / (move @ change)) * move
+    return direction
+
+
+def plus_identity(matrix: Tensor) -> Tensor:
+    matrix.diagonal(dim1=-2, dim2=-1).add_(1)
+    return matrix
