@@ -63,6 +63,14 @@ def measure(prepare: Callable[[], Work], repeats: int) -> tuple[float, float]:
     )
 
 
+def raw_frame(pulses: int, method: str) -> Callable[[], object]:
+    """The paper's arrays with an m-sequence of 1023 chips, and 60 targets over 50 dB."""
+    timing = {"waveform": tm.fast_time_code("m-sequence", 1023), "sample_rate_hz": 1e9, "pulse_interval_s": 8e-6}
+    radar = tm.Radar(**vars(uniform_radar(10, 10, pulses)) | timing)
+    capture = scenario(ScenePrior(0.3, scattered=ScatteredTargets(60, 50)), (0,), radar).trial(0)
+    return partial(tm.estimate, capture, method)
+
+
 def machine() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
@@ -91,6 +99,9 @@ def main() -> None:
         "estimate, 2 targets, 1 worker, 16 x 400": (partial(estimating, pair, (0,), large, 8, 1), 8, 3),
         "estimate, 30 targets, 1 worker": (partial(estimating, STREET, (0, 9), paper, 3, 1), 3, 3),
         "estimate, 30 targets, 1 worker, 16 x 400": (partial(estimating, STREET, (0, 9), large, 3, 1), 3, 1),
+        "raw frame, 60 targets": (partial(raw_frame, 64, "ml"), 1, 1),
+        "raw frame, 60 targets, fft-cfar": (partial(raw_frame, 64, "fft-cfar"), 1, 1),
+        "raw frame, 60 targets, 640 pulses": (partial(raw_frame, 640, "ml"), 1, 1),
     }
     seconds: dict[str, float] = {}
 
@@ -113,6 +124,9 @@ def main() -> None:
         )
         grown = [name.removesuffix(", 16 x 400") for name in jobs if name.endswith("16 x 400")]
         ratios += [[f"16 x 400 over 10 x 64: {name}", seconds[f"{name}, 16 x 400"] / seconds[name]] for name in grown]
+        frame = seconds["raw frame, 60 targets"]
+        ratios.append(["raw frame over fft-cfar", frame / seconds["raw frame, 60 targets, fft-cfar"]])
+        ratios.append(["raw frame: 640 pulses over 64", seconds["raw frame, 60 targets, 640 pulses"] / frame])
     print_table(["ratio", "value"], ratios)
 
 

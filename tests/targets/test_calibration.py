@@ -50,6 +50,10 @@ def test_the_command_writes_gains_that_replace_those_of_the_file(cli):
     assert found.targets[0].angle == pytest.approx(0.2, abs=1e-3) and not found.misfit
     assert "channel errors" in cli("estimate c.npz --bins 3").err
     assert "channel errors" not in cli("estimate c.npz --bins 3 --calibration gains.mat").err
+    assert cli("quantize c.npz --switched 1 --out mixed.npz").code == 0
+    tm.save_capture("mixed.npz", tm.load_capture("mixed.npz", calibration="gains.mat"))
+    with pytest.raises(ValueError, match="already applied"):
+        tm.load_capture("mixed.npz", calibration="gains.mat")
 
 
 @pytest.mark.parametrize(

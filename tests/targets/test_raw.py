@@ -57,6 +57,18 @@ def recorded(radar, precise=(0, 1), scene=SCENE, noise_std=0.3, extra=0, **adc):
     return tm.quantize(tm.Capture(radar, analog), tm.MixedQuantizer(mask(precise), levels, **adc))
 
 
+def rebuilt_raw(radar, rx, code, tx=ARRAYS[0]):
+    names = (
+        "waveform",
+        "chirp_slope_hz_per_s",
+        "samples_per_pulse",
+        "sample_rate_hz",
+        "pulse_interval_s",
+        "carrier_hz",
+    )
+    return tm.Radar(tx, rx, code, **{name: getattr(radar, name) for name in names})
+
+
 def assert_right(result, truth=TRUTH):
     found = np.array([(t.range_m, t.angle, t.doppler) for t in result.targets])
     stds = np.array([(t.range_std_m, t.angle_std, t.doppler_std) for t in result.targets])
@@ -205,6 +217,39 @@ def test_the_baseline_reports_harmonics_where_the_joint_fit_does_not():
     capture = tm.simulate(FMCW, SCENE, tm.MixedQuantizer(mask([0, 1])), 0.3)
     assert_right(tm.estimate(capture))
     assert len(tm.estimate(capture, "fft-cfar").targets) > 10
+
+
+@BOTH
+@pytest.mark.parametrize("pulses", [1, 32])
+def test_the_baseline_keeps_the_strongest_target(radar, pulses):
+    radar = rebuilt_raw(radar, rx=ARRAYS[1], code=tm.slow_time_code("binary", 2, pulses))
+    strongest = tm.estimate(recorded(radar, [0], tm.Scene(0.05, 0, 1, 4.0), 0.1), "fft-cfar").targets[0]
+    assert strongest.range_m == pytest.approx(4, abs=0.15)
+
+
+@BOTH
+@pytest.mark.parametrize("kind", ["tdm", "ddm"])
+@pytest.mark.parametrize("tx", [[0, 2], [0, 0.5]], ids=str)
+def test_one_receiver_reports_a_target_once_with_all_its_aliases(radar, kind, tx):
+    radar = rebuilt_raw(radar, tx=tx, rx=[0], code=tm.slow_time_code(kind, 2, 32))
+    (target,) = tm.estimate(tm.simulate(radar, tm.Scene(0.1, 0.4, 1, 4.0), tm.MixedQuantizer([True]), 0.05)).targets
+    places = np.array([(target.angle, target.doppler), *target.aliases])
+    assert abs(places - [0.1, 0.4]).max(1).min() < 0.02
+    # The turn within a PMCW pulse tells the folded Dopplers apart.
+    assert radar.waveform is not None or len(places) == 4 * tx[1]
+
+
+def test_an_echo_that_the_code_nulls_in_most_pulses_is_no_burst():
+    radar = rebuilt_raw(PMCW, rx=ARRAYS[1], code=tm.slow_time_code("binary", 2, 16))
+    found = tm.estimate(recorded(radar, range(4), tm.Scene([0.3, -0.5], [0.4, -1], [1, 0.3], [2.0, 5.0]), 0.1))
+    assert not found.misfit and [t.power_db for t in found.targets] == pytest.approx([0, -10.46], abs=0.3)
+
+
+@BOTH
+def test_a_target_at_zero_range_is_not_reported_at_the_far_end(radar):
+    for seed in range(4):
+        capture = tm.simulate(radar, tm.Scene(0.3, 0.4, 1, 0.0), tm.MixedQuantizer([True] * 4), 0.1, seed=seed)
+        assert 0 <= tm.estimate(capture).targets[0].range_m < 0.01
 
 
 @pytest.mark.parametrize(

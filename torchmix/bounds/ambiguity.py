@@ -66,6 +66,26 @@ def nearest_lobes(steering: Steering, seen: Tensor, place: Tensor, start: Tensor
     return Lobes(start, ratio, ratio.abs() * (energy / abs_squared(wanted).sum((1, 2)).clamp_min(1e-30)).sqrt())
 
 
+def folded_lobes(steering: Steering, seen: Tensor, place: Tensor, period: int, cell: float) -> tuple[Tensor, Tensor]:
+    """The targets (lobe,) and places (axis, lobe) of the lobes at the folded Dopplers of (axis, target) places.
+
+    A fold swaps the transmitters of DDM, which mirrors the angle when there are two. No table of shifts holds that.
+    """
+    sines = torch.linspace(-1, 1, math.ceil(8 / cell) + 1, dtype=place.dtype, device=place.device)
+    grid = torch.cartesian_prod(torch.arange(1, period).to(place) * (2 * math.pi / period), sines).mT.flip(0)
+    own, others = ((steering.atoms(*x) * seen).flatten(1) for x in ((place[0], 0 * place[0]), grid))
+    norms = (abs_squared(own).sum(1, keepdim=True) * abs_squared(others).sum(1)).sqrt().clamp_min(1e-30)
+    coherence = ((own @ others.mH).abs() / norms).unflatten(1, (period - 1, -1))
+    padded = torch.nn.functional.pad(coherence, (1, 1))
+    is_top = (coherence > _CANDIDATE) & (coherence >= padded[..., :-2]) & (coherence > padded[..., 2:])
+    target, top = is_top.flatten(1).nonzero().mT
+    new = place[:, target]
+    new[0], new[1] = grid[0, top], new[1] + grid[1, top]
+    if len(target):
+        new[:2] = nearest_lobes(steering, seen, place[:2, target], new[:2], 3).place
+    return target, new
+
+
 def alias_warning(radar: Radar, high_precision: Tensor, valid: Tensor | None = None, sine: Tensor | None = None) -> str:
     """What to tell the user if the layout is prone to aliases, anywhere or at the given sines; else an empty string."""
     shifts = _ambiguous(radar, high_precision, valid, sine)

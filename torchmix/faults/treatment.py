@@ -36,9 +36,14 @@ class Treatment:
     def rule_out(self, flaw: Flaw) -> None:
         self.possible.remove(flaw)
 
-    def promise(self, fit: Fit) -> float:
-        """The nats by which the likeliest fault passes its test, among those that can pass for targets."""
+    def promise(self, fit: Fit, unfitted: float = 0.0) -> float:
+        """The nats by which the likeliest fault passes its test, among those that can pass for targets.
+
+        A code can null an echo in most pulses, so that the rest look like a burst. Samples are therefore not given up
+        for less than the `unfitted` nats that further targets promise together.
+        """
         remedies, flaws = self._screen(fit)
+        remedies = [remedy for remedy in remedies if not remedy.removes or remedy.nats > unfitted]
         return max([0, *(remedy.nats for remedy in remedies), *(evidence - MARGIN for evidence, _ in flaws)])
 
     def treat(self, fit: Fit) -> Fit | None:

@@ -106,6 +106,15 @@ class Fit:
         return abs_squared(self.point.amplitude) * self.information.diagonal()[first : first + self.order] / 2
 
     @property
+    def coherence(self) -> Tensor:
+        """(target, target): the share of one's echo that the other's can stand for."""
+        first, count = self.point.place.numel(), self.order
+        real, imag = (
+            self.information[first : first + count, first : first + 2 * count].unflatten(1, (2, count)).unbind(1)
+        )
+        return (real.square() + imag.square()) / (real.diagonal() * real.diagonal()[:, None])
+
+    @property
     def readings(self) -> float:
         """How many values the readings are worth at this noise level."""
         return float(self.fitter.information_share(self.parameters[-1])[0])

@@ -81,7 +81,10 @@ def load_with_gains(
                 key: value for key, value in find_fields(gains_file, "rx_gains").items() if key.endswith("_gains")
             }
     with naming(path):
-        fields = _overridden(find_fields(contents.arrays, variable), described)
+        fields = find_fields(contents.arrays, variable)
+        if calibration is not None and _is_applied(described["rx_gains"], fields):
+            raise InputError("it was written with this calibration already applied; leave the calibration out")
+        fields = _overridden(fields, described)
         if steering_sign is not None:
             fields["steering_sign"] = np.array(steering_sign)
         if position_unit == "m":
@@ -177,13 +180,21 @@ def _with_turns(fields: Arrays, layout: RawLayout) -> Arrays:
     return {"code": code} | fields
 
 
+def _is_applied(gains: np.ndarray, fields: Arrays) -> bool:
+    """A calibrated capture is saved with the phases of its coarse receivers in `rx_phases`."""
+    phases = np.ravel(fields.get("rx_phases", 0))
+    if phases.size != gains.size or phases.dtype.kind != "f" or gains.dtype.kind != "c" or not phases.any():
+        return False
+    return bool(np.allclose(phases[phases != 0], np.angle(gains).ravel()[phases != 0], atol=1e-9))
+
+
 def _overridden(fields: Arrays, given: Arrays) -> Arrays:
     kept = dict(fields)
     for key, value in given.items():
         stem = key.removesuffix("_m")  # positions in metres and in wavelengths replace each other
         for own in [kept.pop(name) for name in (stem, f"{stem}_m") if name in kept]:
             if own.size != value.size or not any(np.allclose(x.ravel(), value.ravel()) for x in (own, own.T)):
-                warnings.warn(f"the radar file's {key} replaces a different one in the capture", stacklevel=3)
+                warnings.warn(f"the given {key} replaces a different one in the capture", stacklevel=3)
     return kept | given
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from torchmix.errors import InputError
 from torchmix.model.tensors import broadcasts_to
 
+Shape = tuple[int, ...]
 _AXIS_NAMES = {"receiver": "rx", "transmitter": "tx", "chirp": "pulse", "sample": "fast"}
 _BATCH_NAMES = ("range", "bin", "frame", "trial", "batch")
 
@@ -113,14 +114,7 @@ class Layout:
             readings += [np.moveaxis(values.reshape((-1,) + (1,) * (rank - 1)), 0, axis) for axis in range(rank)]
         elif values.ndim == 2:
             readings.append(leading.swapaxes(-1, -2))
-        distinct = {(x.shape, x.tobytes()): x for x in readings if broadcasts_to(x.shape, standard_shape)}
-        if len(distinct) != 1:
-            problem = "could be laid over them in several ways" if distinct else "do not broadcast to them"
-            raise InputError(
-                f"the samples have shape {self.shape}, and thresholds of shape {stored.shape} {problem}; store the "
-                "thresholds with the same axes as the samples"
-            )
-        return distinct.popitem()[1]
+        return only_reading(readings, standard_shape, self.shape, stored.shape)
 
     def along_range(self, range_m: np.ndarray) -> np.ndarray:
         """A vector of ranges, shaped to broadcast over several batch axes."""
@@ -134,6 +128,18 @@ class Layout:
 
     def _standard(self, values: np.ndarray) -> np.ndarray:
         return np.moveaxis(values, (self.rx, self.pulse), (-2, -1))
+
+
+def only_reading(readings: list[np.ndarray], standard: Shape, samples: Shape, thresholds: Shape) -> np.ndarray:
+    """The one way of laying thresholds over samples of the `standard` shape. The other two shapes are as stored."""
+    distinct = {(x.shape, x.tobytes()): x for x in readings if broadcasts_to(x.shape, standard)}
+    if len(distinct) != 1:
+        problem = "could be laid over them in several ways" if distinct else "do not broadcast to them"
+        raise InputError(
+            f"the samples have shape {samples}, and thresholds of shape {thresholds} {problem}; store the thresholds "
+            "with the same axes as the samples"
+        )
+    return distinct.popitem()[1]
 
 
 def axis_names(axes: str) -> list[str]:

@@ -7,7 +7,7 @@ from itertools import permutations
 import numpy as np
 
 from torchmix.errors import InputError
-from torchmix.io.layout import Layout, as_complex, axis_names
+from torchmix.io.layout import Layout, as_complex, axis_names, only_reading
 from torchmix.model.radar import Radar
 from torchmix.model.tensors import broadcasts_to
 
@@ -88,14 +88,7 @@ class RawLayout:
         shape, core = self._standard(np.broadcast_to(0, self.shape)).shape, np.squeeze(values)
         readings = [values] if values.ndim == 3 else [np.atleast_2d(core)[..., None], np.atleast_2d(core).T[..., None]]
         readings += [core[None, None]] if core.ndim == 1 else []
-        distinct = {(x.shape, x.tobytes()): x for x in readings if x.ndim == 3 and broadcasts_to(x.shape, shape)}
-        if len(distinct) != 1:
-            problem = "could be laid over them in several ways" if distinct else "do not broadcast to them"
-            raise InputError(
-                f"the samples have shape {self.shape}, and thresholds of shape {stored.shape} {problem}; store the "
-                "thresholds with the same axes as the samples"
-            )
-        return distinct.popitem()[1]
+        return only_reading([x for x in readings if x.ndim == 3], shape, self.shape, stored.shape)
 
     def _standard(self, values: np.ndarray) -> np.ndarray:
         values = np.moveaxis(values, self.own, range(-len(self.own), 0))

@@ -22,6 +22,7 @@ from torchmix.targets.search import search_grid
 from torchmix.targets.spots import Spot
 
 _MOST_CELLS = 1 << 14  # over the threshold, among which peaks are sought
+_LEAST_MAP = 32  # resolution cells; one target raises most of a smaller map
 _TRAINING = range(2, 14)  # range cells to either side of a peak
 _ANGLE_SIDELOBES = 0.1  # a little above those of an even array
 
@@ -50,12 +51,15 @@ def fft_cfar(likelihood: Likelihood, prior: Prior, least: int, most: int) -> Res
         power = power / noise_gain
         # The ordered statistic of each range's angle-Doppler map is its noise level.
         level = power.flatten(1)[:, :: 1 + 2 * (power[0].numel() >> 11)].median(1).values.clamp_min(1e-30) / math.log(2)
-        # So is that of a beam's Dopplers, which the sidelobes of a random code raise.
+        if radar.receivers * radar.pulses < _LEAST_MAP:
+            level = level.median().expand_as(level)
+        # So is that of a beam's Dopplers, which the sidelobes of a random code raise. A range's top is no sidelobe.
         beams = (
             power[..., ::2].median(2, keepdim=True).values / math.log(2) if power.shape[2] >= 32 else 0 * power[..., :1]
         )
+        beams = beams * (power.amax(2, keepdim=True) < power.amax((1, 2), keepdim=True))
         ratio = (power / torch.maximum(level[:, None, None], beams / 1.5)).flatten()
-        over = (ratio > (0 if least else prior.isolated)).nonzero()[:, 0]
+        over = _crests(power, (ratio > (0 if least else prior.isolated)).nonzero()[:, 0])
         over = over[ratio[over].topk(min(len(over), _MOST_CELLS)).indices]
         cells.append(over + first)
         ratios.append(power.flatten()[over])
@@ -78,6 +82,7 @@ def fft_cfar(likelihood: Likelihood, prior: Prior, least: int, most: int) -> Res
     around = torch.maximum(
         level[delay[peaks]], _range_training(steering, bins, place[:, peaks], delay[peaks]) / noise_gain[row[peaks], 0]
     )
+    around[:1] = level[delay[peaks[:1]]]  # the strongest is no sidelobe
     passed = (power[peaks] > prior.isolated * around) & (power[peaks] > _ANGLE_SIDELOBES * strongest)
     peaks = peaks[passed.byte().argsort(descending=True, stable=True)[: min(max(int(passed.sum()), least), most)]]
 
@@ -113,6 +118,15 @@ def _range_training(steering: Steering, bins: Tensor, place: Tensor, delay: Tens
 def _window(count: int, tapered: bool, device: torch.device) -> Tensor:
     taper = torch.hann_window(count + 2, periodic=False, dtype=torch.float32, device=device)[1:-1]
     return taper if tapered and count > 4 else torch.ones_like(taper)
+
+
+def _crests(power: Tensor, cells: Tensor) -> Tensor:
+    """Those flat indices of a (range, angle, doppler) map that have no higher neighbour in angle or Doppler."""
+    delay, row, column = torch.unravel_index(cells, power.shape)
+    rows, columns = power.shape[1:]
+    neighbours = [power[delay, (row + step).clamp(0, rows - 1), column] for step in (-1, 1)]
+    neighbours += [power[delay, row, (column + step) % columns] for step in (-1, 1)]
+    return cells[power.flatten()[cells] >= torch.stack(neighbours).amax(0)]
 
 
 def _local_maxima(place: Tensor, cell: tuple[float, ...]) -> Tensor:

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from torchmix.targets.lines import Explanation
 from torchmix.targets.order import RULED_OUT
 from torchmix.targets.sources import Sources, is_cluttered
-from torchmix.targets.spots import CROWDED_CELLS, Spot
+from torchmix.targets.spots import ALONE_CELLS, CROWDED_CELLS, Spot
 
 _MOST_WAVES = 4  # of one line
 _REACH_CELLS = 3.0  # sources further from a peak add only sidelobes to it
@@ -33,12 +33,19 @@ class Clutter(Sources):
             if is_ghost or not self._prior.is_fast(next(self._waves(line.vector, line.site, leader)).place[:, None]):
                 doubted.append(line)
         if doubted:
-            labels = connected_components(
-                self._cells_from(self._sites[:, None], self._sites) < CROWDED_CELLS, directed=False
-            )[1]
+            labels = self._chains()
             for label in sorted({labels[line.members[0]] for line in doubted}):
                 members = self._ranking[labels[self._ranking] == label]
                 yield members[members < order].tolist(), list(self._spots(members))
+
+    def _chains(self) -> np.ndarray:
+        """(source,) labels. Crowds of points cancel against the next crowd, so they are linked from further away."""
+        apart = self._cells_from(self._sites[:, None], self._sites)
+        labels = connected_components(apart < CROWDED_CELLS, directed=False)[1]
+        points = labels[: self._fit.order]
+        in_crowd = np.r_[np.bincount(points)[points] > 2, np.zeros(len(self._diffuse), bool)]
+        reach = np.where(in_crowd & in_crowd[:, None], ALONE_CELLS, CROWDED_CELLS)
+        return connected_components(apart < reach, directed=False)[1]
 
     @cached_property
     def _is_fast(self) -> np.ndarray:

@@ -15,9 +15,8 @@ from torch import Tensor
 from torchmix.fitting.fit import Fit
 from torchmix.model.steering import wrap
 from torchmix.model.tensors import abs_squared
-from torchmix.targets.spots import CROWDED_CELLS, Spot
+from torchmix.targets.spots import ALONE_CELLS, CROWDED_CELLS, Spot
 
-_ALONE_CELLS = 2.0
 _ONE_PEAK = 0.8  # share of a pair's energy that a single point explains
 _CANCELLING = 1.3  # a pair's amplitude over that point's
 _MOST_CANCELLING = 4.0  # equal, opposed targets 0.4 cells apart reach 1.9
@@ -32,10 +31,10 @@ def extended_groups(fit: Fit, std: Tensor, among: list[int]) -> Iterator[tuple[l
         return
     extended = np.zeros(len(distance), bool)
     for members in _components(distance < CROWDED_CELLS):
-        alone = (distance[members] < _ALONE_CELLS).any(0).sum() == 2
+        alone = (distance[members] < ALONE_CELLS).any(0).sum() == 2
         extended[members] = len(members) > 2 or _Group(fit, std, [among[k] for k in members]).cancels(alone)
     # The fringe of such a crowd cancels against its core, and so does the next crowd, so they must be merged.
-    for members in _components((distance < np.where(extended[:, None], _ALONE_CELLS, 1)) & extended):
+    for members in _components((distance < np.where(extended[:, None], ALONE_CELLS, 1)) & extended):
         chosen = [among[k] for k in members]
         yield chosen, _Group(fit, std, chosen).peaks()
 

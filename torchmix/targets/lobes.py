@@ -5,10 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmix.bounds.ambiguity import nearest_lobes
+from torchmix.bounds.ambiguity import folded_lobes, nearest_lobes
 from torchmix.fitting.fit import Fit
+from torchmix.fitting.fitter import FINE, ROUGH
 from torchmix.model.tensors import abs_squared, real_parts
 from torchmix.targets.order import RULED_OUT, Prior
+from torchmix.targets.pricing import SMALL_GAIN
+from torchmix.targets.sources import is_cluttered
 
 _PLAUSIBLE = 3 * RULED_OUT  # nats; the forecast of a refit is trusted to rule out only what looks this much worse
 _WIDTH = 32  # hypotheses that are followed at once, and the most that are refitted
@@ -25,12 +28,26 @@ class Moves(NamedTuple):
     along: Tensor
 
 
+def settle(fit: Fit, prior: Prior, offsets: Tensor, thorough: bool) -> tuple[Fit, list[Fit]]:
+    """Move targets between lobes while that pays. Also gives the rivals, of which a small gain outdates none."""
+    others: list[Fit] = []
+    for _ in range(min(1, fit.order) if is_cluttered(fit) else 2 * fit.order):
+        others = rivals(fit, prior, offsets, thorough)
+        if not others or not standing(others[0], prior) < standing(fit, prior):
+            break
+        before, fit = fit, fit.fitter.refit(others[0].parameters, *(FINE if thorough else ROUGH))
+        others = sorted([before, *others[1:]], key=lambda rival: float(rival.cost))
+        if abs(fit.cost - before.cost) < SMALL_GAIN:
+            break
+    return fit, others
+
+
 def rivals(fit: Fit, prior: Prior, offsets: Tensor, thorough: bool = True) -> list[Fit]:
     """Refits in other lobes, best first: all plausible ones, or just those that promise to beat `fit`.
 
     `offsets` comes from `alias_offsets`.
     """
-    moves = lobe_moves(fit, offsets, polish=thorough)
+    moves = lobe_moves(fit, offsets, prior.period, polish=thorough)
     if moves is None:
         return []
     forecast = _Forecast(fit, moves)
@@ -75,16 +92,21 @@ def alias_places(fit: Fit, prior: Prior, others: list[Fit]) -> list[list[Tensor]
     return places
 
 
-def lobe_moves(fit: Fit, offsets: Tensor, polish: bool) -> Moves | None:
+def lobe_moves(fit: Fit, offsets: Tensor, period: int, polish: bool) -> Moves | None:
     likelihood, steering, (place, amplitude) = fit.fitter.likelihood, fit.fitter.steering_at(fit.point), fit.point[:2]
     target, offset = ((place[0, :, None] + offsets[:, 0]).abs() < 1 + fit.fitter.cell[0] / 2).nonzero().mT
-    if not len(target):
-        return None
     old, new = place[:2, target], place[:, target]
     new[:2] += offsets[offset, :2].mT
     seen = (likelihood.precise if likelihood.precise.any() else likelihood.coarse).to(place.device)
     if polish and (inexact := offsets[offset, 2] < 1 - 1e-6).any():
         new[:2, inexact] = nearest_lobes(steering, seen, old[:, inexact], new[:2, inexact], 3).place
+    if polish and period > 1 and (steering.code != 0).sum(0).max() > 1:
+        more, places = folded_lobes(steering, seen, place, period, fit.fitter.cell[0])
+        kept = ~((fit.fitter.cells_apart(places, new) < 0.25) & (more[:, None] == target)).any(0)
+        target, new = torch.cat([target[kept], more]), torch.cat([new[:, kept], places], 1)
+        old = place[:2, target]
+    if not len(target):
+        return None
     new[0].clamp_(-1, 1)
     (old_across, old_along), (across, along) = steering.factors(*old), steering.factors(*new[:2])
     match = (((old_across * across.conj()) @ seen.to(along)) * old_along * along.conj()).sum(-1)

@@ -42,6 +42,11 @@ class Prior:
         close = min(isolated, math.log(_SPLIT_TESTS / false_alarm_rate))
         return cls(isolated, close, min(ordinary, isolated), max_sine, max_doppler, code_period(radar.code))
 
+    @property
+    def margin(self) -> float:
+        """Against false alarms."""
+        return self.isolated - self.ordinary
+
     def threshold(self, place: Tensor, cells_apart: Tensor) -> Tensor:
         """For new targets (..., axis, target), given their distances (..., target, known) from the known ones."""
         return torch.where((cells_apart < 1).any(-1), self.close, self.isolated).to(place) + self.surcharge(place)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchmix.faults.evidence import nuisance_price
+from torchmix.faults.evidence import at_own_noise, nuisance_price
 from torchmix.faults.treatment import Treatment
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.fitter import ROUGH, Fitter
@@ -61,7 +61,8 @@ class RawSolver:
     def _advance(self, fit: Fit, candidates: Candidates) -> Fit | None:
         """Candidates that promise less than a fault does may be its ghosts, so they wait until it has been tried."""
         if fit.order and len(candidates.gain):
-            stronger = candidates.select(candidates.gain > self._treatment.promise(fit))
+            promise = self._treatment.promise(fit, at_own_noise(fit, float(candidates.gain.sum())))
+            stronger = candidates.select(candidates.gain > promise)
             if len(stronger.gain) < len(candidates.gain) and (
                 better := self._grow(fit, stronger) or self._treatment.treat(fit)
             ):
@@ -93,10 +94,10 @@ class RawSolver:
         return other if nuisance_price(other) < nuisance_price(fit) + saved - 1 else None
 
     def _prune(self, fit: Fit) -> Fit:
-        """By the Wald statistic. Of two neighbours that both fail it, only the weaker goes at first."""
+        """By the Wald statistic. Of two neighbours or aliases that both fail it, only the weaker goes at first."""
         while fit.order > self._least:
             weak = fit.evidence < self._prior.isolated - 1
-            near = fit.fitter.cells_apart(fit.point.place, fit.point.place) < 1.5
+            near = (fit.fitter.cells_apart(fit.point.place, fit.point.place) < 1.5) | (fit.coherence > 0.5)
             rank = fit.strength.argsort().argsort()
             drop = (weak & ~(near & weak & (rank < rank[:, None])).any(1)).nonzero()[:, 0]
             drop = drop[fit.evidence[drop].argsort()][: fit.order - self._least]
@@ -131,7 +132,7 @@ class RawSolver:
 
     def _rival_lobes(self, fit: Fit) -> Iterable[tuple[int, Tensor, Tensor, float]]:
         """Those that cannot be ruled out, best first. Over a pulse, a weak target changes the misfit quadratically."""
-        moves, steering = lobe_moves(fit, self._offsets, polish=True), fit.local.echo.steering
+        moves, steering = lobe_moves(fit, self._offsets, self._prior.period, polish=True), fit.local.echo.steering
         if moves is None or steering.fast is None:
             return
         weights, (place, amplitude) = fit.local.weights * steering.fast.energy, fit.point[:2]

@@ -104,6 +104,12 @@ def _in_view(spot: Spot, prior: Prior) -> Spot:
     return spot._replace(reason=OUTSIDE) if outside else spot
 
 
+def _delay(spot: Spot, shift: float) -> float:
+    """From 0 to a full turn. What noise has put just below zero, as it does with leakage, is not at the far end."""
+    below = min(3 * float(spot.std[2]), 0.1)
+    return max((float(spot.place[2]) - shift + below) % (2 * math.pi) - below, 0.0)
+
+
 def as_target(likelihood: Likelihood, spot: Spot, unseen: float = 0.0) -> Target:
     """In the user's units. `unseen` adds to the variance of the sine."""
     place = spot.place.double()
@@ -125,8 +131,6 @@ def as_target(likelihood: Likelihood, spot: Spot, unseen: float = 0.0) -> Target
         extended=spot.extended,
         velocity_mps=None if velocity is None else float(velocity),
         reason=spot.reason,
-        range_m=None
-        if fast is None
-        else float((place[2] - fast.coupling * doppler.nan_to_num(0)).remainder(2 * math.pi)) * fast.metres,
+        range_m=None if fast is None else _delay(spot, fast.coupling * float(doppler.nan_to_num(0))) * fast.metres,
         range_std_m=None if fast is None else float(spot.std[2]) * fast.metres,
     )

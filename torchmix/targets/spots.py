@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 CROWDED_CELLS = 0.7  # points closer than this show as one peak
+ALONE_CELLS = 2.0  # points further apart do not cancel each other
 
 
 class Spot(NamedTuple):
