@@ -81,7 +81,7 @@ def machine() -> str:
 
 
 def main() -> None:
-    options = parse(__doc__)
+    options = parse(__doc__, rows="measure only the rows whose names start with these")
     paper, large, pair = tm.Radar.paper(), uniform_radar(10, 16, 400), two_targets(10)
     outer = 1 if options.quick else 50
     jobs = {  # what to prepare, its scenes and its repeats
@@ -103,6 +103,7 @@ def main() -> None:
         "raw frame, 60 targets, fft-cfar": (partial(raw_frame, 64, "fft-cfar"), 1, 1),
         "raw frame, 60 targets, 640 pulses": (partial(raw_frame, 640, "ml"), 1, 1),
     }
+    names = [name for name in jobs if name == "G" or name.startswith(tuple(options.rows or [""]))]
     seconds: dict[str, float] = {}
 
     def row(name: str) -> list:
@@ -113,21 +114,18 @@ def main() -> None:
         return [name, seconds[name], seconds[name] / seconds["G"], memory]
 
     print(machine())
-    print_table(["work", "seconds per scene", "G", "peak GB"], map(row, list(jobs)[: 2 if options.quick else None]))
-    ratios = [["the dense form over mlikes", 11 * outer * seconds["G"] / seconds["mlikes"]]]
-    if not options.quick:
-        ratios.append(
-            [
-                "with backward over forward",
-                seconds["unrolled 5 x 5, with backward"] / seconds["unrolled 5 x 5, forward"],
-            ]
-        )
-        grown = [name.removesuffix(", 16 x 400") for name in jobs if name.endswith("16 x 400")]
-        ratios += [[f"16 x 400 over 10 x 64: {name}", seconds[f"{name}, 16 x 400"] / seconds[name]] for name in grown]
-        frame = seconds["raw frame, 60 targets"]
-        ratios.append(["raw frame over fft-cfar", frame / seconds["raw frame, 60 targets, fft-cfar"]])
-        ratios.append(["raw frame: 640 pulses over 64", seconds["raw frame, 60 targets, 640 pulses"] / frame])
-    print_table(["ratio", "value"], ratios)
+    print_table(["work", "seconds per scene", "G", "peak GB"], map(row, names[: 2 if options.quick else None]))
+    seconds["dense"] = 11 * outer * seconds["G"]
+    grown = [name.removesuffix(", 16 x 400") for name in jobs if name.endswith("16 x 400")]
+    ratios = {
+        "the dense form over mlikes": ("dense", "mlikes"),
+        "with backward over forward": ("unrolled 5 x 5, with backward", "unrolled 5 x 5, forward"),
+        **{f"16 x 400 over 10 x 64: {name}": (f"{name}, 16 x 400", name) for name in grown},
+        "raw frame over fft-cfar": ("raw frame, 60 targets", "raw frame, 60 targets, fft-cfar"),
+        "raw frame: 640 pulses over 64": ("raw frame, 60 targets, 640 pulses", "raw frame, 60 targets"),
+    }
+    measured = [[name, seconds[a] / seconds[b]] for name, (a, b) in ratios.items() if {a, b} <= set(seconds)]
+    print_table(["ratio", "value"], measured)
 
 
 if __name__ == "__main__":

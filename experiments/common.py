@@ -18,10 +18,12 @@ from torchmix.targets.peaks import find_peaks
 ROOT = Path(__file__).resolve().parent.parent
 
 
-def parse(description: str | None) -> argparse.Namespace:
+def parse(description: str | None, **lists: str) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a run of seconds that only shows that the script works")
     parser.add_argument("--out", type=Path, default=Path("runs"), help="the folder for files; default %(default)s")
+    for name, meaning in lists.items():
+        parser.add_argument(f"--{name}", nargs="+", help=meaning)
     return parser.parse_args()
 
 

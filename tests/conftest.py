@@ -1,9 +1,14 @@
+import os
 from typing import NamedTuple
 
 import pytest
+import torch
 
 from tests.helpers import CONFIG
 from torchmix.cli.main import main
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the processes share the cores
+    torch.set_num_threads(1)
 
 
 class Run(NamedTuple):

@@ -16,6 +16,7 @@ from torchmix.receiver.likelihood import Likelihood, Removal
 
 _MOST_REMOVED = 0.25  # of the samples; more than this is no burst, but what the noise is like
 _DEAD_GAIN = 0.25  # of what the fit expects: nine times the usual error of a channel
+_BLOCK_PARTS = 1 << 16  # at once, to stay in the cache
 _SPANS = 8  # of the pulse train, each of which may have its own noise level
 _MEDIAN_EFFICIENCY = 0.48  # of the median of exponential values, against their mean
 
@@ -152,25 +153,37 @@ def for_changing_noise(fit: Fit) -> Remedy | None:
 def _for_groups(fit: Fit, groups: Tensor) -> Remedy | None:
     """The noise of (rx, pulse) groups, by Newton's method, with a prior that allows for tens of dB."""
     likelihood, local = fit.fitter.likelihood, fit.local
-    group, count = likelihood.per_part(groups), int(groups.max()) + 1
+    count = int(groups.max()) + 1
 
     def summed(parts: Tensor) -> Tensor:
-        return parts.new_zeros(count).index_add(0, group, parts)
+        by_sample = likelihood.by_sample(parts).sum(-1).flatten()
+        return parts.new_zeros(count).index_add(0, groups.to(parts.device).flatten(), by_sample)
 
-    used = summed(likelihood.per_part(likelihood.precise | likelihood.coarse).to(local.slope)) > 0
+    used = torch.bincount(groups[likelihood.precise | likelihood.coarse], minlength=count).to(local.slope.device) > 0
     if used.sum() < 2 or not likelihood.has_scale:
         return None
     leverage, values, terms = summed(local.leverage), summed(likelihood.readings.values), local.terms
-    change = torch.zeros_like(values)
-    for step in range(10):
-        slope = summed(terms.gap * terms.slope - terms.resolved) + leverage + change / 4
-        bend = summed(terms.lever.square() * terms.curvature + terms.stiffness) + 1 / 4
-        if not step and (slope.square() / bend).sum() < used.sum() + MARGIN:
-            return None
-        change = change + (-slope / bend).clamp(-0.75, 3).log1p()
-        factor = change.exp()[group]
-        terms = likelihood.readings.expand(local.terms.gap * factor, local.whitening * factor)
-    gain = local.terms.misfit - terms.misfit + (values - leverage) @ change
+    slope = summed(terms.gap * terms.slope - terms.resolved) + leverage
+    bend = summed(terms.lever.square() * terms.curvature + terms.stiffness) + 1 / 4
+    if (slope.square() / bend).sum() < used.sum() + MARGIN:
+        return None
+    # Of a raw frame, an even sample of the readings sets the levels. All of them then judge those.
+    group, stride = likelihood.per_part(groups), 2 * (len(terms.gap) >> 18) + 1
+    some, whitening = likelihood.readings.select(slice(None, None, stride)), local.whitening.expand_as(terms.gap)
+    change = (-slope / bend).clamp(-0.75, 3).log1p()
+    for _ in range(9):
+        factor = change.exp()[group[::stride]]
+        trial = some.expand(terms.gap[::stride] * factor, whitening[::stride] * factor)
+        parts = [trial.gap * trial.slope - trial.resolved, trial.lever.square() * trial.curvature + trial.stiffness]
+        slope, bend = (stride * torch.zeros_like(change).index_add(0, group[::stride], x) for x in parts)
+        bend = bend + 1 / 4
+        change = change + (-(slope + leverage + change / 4) / bend).clamp(-0.75, 3).log1p()
+    factor = change.exp()[group]
+    misfit = sum(
+        likelihood.readings.select(x).expand(terms.gap[x] * factor[x], whitening[x] * factor[x], curved=False).misfit
+        for x in (slice(first, first + _BLOCK_PARTS) for first in range(0, len(factor), _BLOCK_PARTS))
+    )
+    gain = terms.misfit - misfit + (values - leverage) @ change
     quietness = factor if likelihood.quietness is None else factor * likelihood.quietness
     is_value = likelihood.readings.values > 0
     if values.any():  # signs that happen to fit are no proof of less noise than the values have
