@@ -89,7 +89,7 @@ def run(setting: tuple, changes: dict[str, Change], trials: int) -> tuple[float,
 
 def main() -> None:
     options = parse(__doc__)
-    trials, names = (1, list(FAULTS)[:1]) if options.quick else (40, list(FAULTS))
+    trials, names = (1, list(FAULTS)[:1]) if options.quick else (20, list(FAULTS))
     run(BOARD, {}, 1)  # warms up
     clean = {id(setting): run(setting, {}, trials) for setting in (BOARD, MIXED)}
     table = [[name, *clean[id(setting)][:3], 1.0] for name, setting in (("none", BOARD), ("mixed: none", MIXED))]
