@@ -6,13 +6,15 @@ chain knows nothing of harmonics, sidelobes or aliases, and lists none.
 
 import math
 
+import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.ranging import powers, range_compress
 from torchmix.model.status import Status
-from torchmix.model.steering import Steering, cells_apart
+from torchmix.model.steering import Steering
 from torchmix.model.tensors import abs_squared
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.targets.order import Prior
@@ -72,13 +74,9 @@ def fft_cfar(likelihood: Likelihood, prior: Prior, least: int, most: int) -> Res
         [grid.angle.to(device).sin()[row], grid.doppler.to(device)[column], delay.double() * (2 * math.pi / len(bins))]
     )
     place = place[: len(radar.cell)]
-    peaks = _local_maxima(place, radar.cell)
+    peaks = (_highest_near(place, radar.cell, 0.9) == torch.arange(len(power), device=device)).nonzero()[:, 0]
     # Angle sidelobes share the range and Doppler of their peak, and range sidelobes its angle and Doppler.
-    strongest = (
-        ((cells_apart((math.inf, *radar.cell[1:]), place[:, peaks], place[:, peaks]) < 1) * power[peaks]).amax(1)
-        if len(peaks)
-        else power
-    )
+    strongest = power[peaks][_highest_near(place[:, peaks], (math.inf, *radar.cell[1:]), 0.99)]
     around = torch.maximum(
         level[delay[peaks]], _range_training(steering, bins, place[:, peaks], delay[peaks]) / noise_gain[row[peaks], 0]
     )
@@ -129,15 +127,12 @@ def _crests(power: Tensor, cells: Tensor) -> Tensor:
     return cells[power.flatten()[cells] >= torch.stack(neighbours).amax(0)]
 
 
-def _local_maxima(place: Tensor, cell: tuple[float, ...]) -> Tensor:
-    """Of (axis, cell) places, highest first: those with no higher one next to them on a grid of half cells."""
-    rank = torch.arange(place.shape[1], device=place.device)
-    alone = [
-        ~(
-            (cells_apart(cell, place[:, part], place[:, : int(part[-1])]) < 0.9)
-            & (rank[: int(part[-1])] < part[:, None])
-        ).any(1)
-        for part in rank.split(512)
-        if len(part)
-    ]
-    return rank[torch.cat(alone)] if alone else rank
+def _highest_near(place: Tensor, cell: tuple[float, ...], reach: float) -> Tensor:
+    """For each of (axis, place) places, highest first: the first that is within so many cells on every axis."""
+    box = np.array([4, 2 * math.pi, 2 * math.pi])[: len(cell)]  # sines span 2, so they do not wrap
+    size = np.minimum(cell, box)
+    points = place.mT.numpy(force=True) / size % (box / size) % (box / size)  # the first can round up to the edge
+    first, second = KDTree(points, boxsize=box / size).query_pairs(reach, p=np.inf, output_type="ndarray").T
+    highest = np.arange(len(points))
+    np.minimum.at(highest, second, first)
+    return torch.from_numpy(highest).to(place.device)
