@@ -55,13 +55,14 @@ def fft_cfar(likelihood: Likelihood, prior: Prior, least: int, most: int) -> Res
         level = power.flatten(1)[:, :: 1 + 2 * (power[0].numel() >> 11)].median(1).values.clamp_min(1e-30) / math.log(2)
         if radar.receivers * radar.pulses < _LEAST_MAP:
             level = level.median().expand_as(level)
-        # So is that of a beam's Dopplers, which the sidelobes of a random code raise. A range's top is no sidelobe.
+        # So is that of a beam's Dopplers, which the sidelobes of a random code raise.
         beams = (
             power[..., ::2].median(2, keepdim=True).values / math.log(2) if power.shape[2] >= 32 else 0 * power[..., :1]
         )
-        beams = beams * (power.amax(2, keepdim=True) < power.amax((1, 2), keepdim=True))
         ratio = (power / torch.maximum(level[:, None, None], beams / 1.5)).flatten()
-        over = _crests(power, (ratio > (0 if least else prior.isolated)).nonzero()[:, 0])
+        top = power.argmax()  # which is no sidelobe
+        ratio[top] = power.max() / level[top // power[0].numel()]
+        over = (ratio > (0 if least else prior.isolated)).nonzero()[:, 0]
         over = over[ratio[over].topk(min(len(over), _MOST_CELLS)).indices]
         cells.append(over + first)
         ratios.append(power.flatten()[over])
@@ -116,15 +117,6 @@ def _range_training(steering: Steering, bins: Tensor, place: Tensor, delay: Tens
 def _window(count: int, tapered: bool, device: torch.device) -> Tensor:
     taper = torch.hann_window(count + 2, periodic=False, dtype=torch.float32, device=device)[1:-1]
     return taper if tapered and count > 4 else torch.ones_like(taper)
-
-
-def _crests(power: Tensor, cells: Tensor) -> Tensor:
-    """Those flat indices of a (range, angle, doppler) map that have no higher neighbour in angle or Doppler."""
-    delay, row, column = torch.unravel_index(cells, power.shape)
-    rows, columns = power.shape[1:]
-    neighbours = [power[delay, (row + step).clamp(0, rows - 1), column] for step in (-1, 1)]
-    neighbours += [power[delay, row, (column + step) % columns] for step in (-1, 1)]
-    return cells[power.flatten()[cells] >= torch.stack(neighbours).amax(0)]
 
 
 def _highest_near(place: Tensor, cell: tuple[float, ...], reach: float) -> Tensor:
