@@ -3,8 +3,8 @@ import ast
 from tests.helpers import ROOT
 
 LAYERS = [
-    ("errors", "choices"),
-    ("parallel", "linalg"),
+    ("errors",),
+    ("choices", "parallel", "linalg", "derivatives"),
     ("model",),
     ("receiver",),
     ("scenes",),

@@ -16,6 +16,7 @@ FILES = {
     "raw_baseline": "raw_baseline.png",
     "shortcuts": None,
     "start": None,
+    "train_phases": None,
     "train_unrolled": "unrolled.ckpt",
 }
 

@@ -3,6 +3,7 @@
 from torchmix.bounds.cramer_rao import Bound, crb
 from torchmix.bounds.fisher import fisher_information
 from torchmix.errors import InputError
+from torchmix.fitting.refinement import refine
 from torchmix.imaging.classical import mlikes
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image
@@ -58,6 +59,7 @@ __all__ = [
     "monte_carlo",
     "quantize",
     "range_bins",
+    "refine",
     "save_calibration",
     "save_capture",
     "save_design",

@@ -1,4 +1,4 @@
-"""The one exception that stands for a user's mistake."""
+"""What ends a run early: a user's mistake, a signal, or lack of memory."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,3 +28,27 @@ def naming(source: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, which unwinds as Ctrl-C does."""
+
+
+@contextmanager
+def resumable(advice: str) -> Iterator[None]:
+    """Say how to go on, if a block is interrupted."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(advice)
+        raise
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """PyTorch reports it as a RuntimeError, on the CPU without a class of its own."""
+    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and says_out_of_memory(str(error)))
+
+
+def says_out_of_memory(message: str) -> bool:
+    signs = ("memoryerror", "out of memory", "allocate memory", "not enough memory", "bad_alloc", "lack of memory")
+    return any(sign in message.lower() for sign in signs)

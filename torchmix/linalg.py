@@ -7,7 +7,6 @@ from torch import Tensor
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower factor, or NaN where there is none: checking the flag would stall an accelerator."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    factor = factor.clone() if factor.requires_grad else factor
     factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[..., None] != 0, torch.nan)
     return factor
 
@@ -18,7 +17,7 @@ def solve_lower(factor: Tensor, columns: Tensor) -> Tensor:
 
 def solve_upper(factor: Tensor, columns: Tensor) -> Tensor:
     """Solve with the conjugate transpose of a lower factor, without copying it."""
-    return torch.linalg.solve_triangular(factor.mT, columns.conj_physical(), upper=True).conj_physical()
+    return torch.linalg.solve_triangular(factor.mT, columns.conj().resolve_conj(), upper=True).conj().resolve_conj()
 
 
 def log_det(factor: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 
 import torchmix as tm
 from tests.helpers import mask, small_radar
+from torchmix.design.lobes import WrongLobes
 from torchmix.design.objective import CrbTrace
 from torchmix.design.placement import LearnablePlacement, best_placement, greedy_with_swaps
 from torchmix.design.schedule import LearnableThresholds
@@ -62,3 +63,56 @@ def test_a_dac_rounds_to_its_levels_and_lets_the_gradient_through():
     assert schedule().tolist() == [[1 - 3j, -1 + 3j]]
     schedule().real.sum().backward()
     assert schedule.parts.grad.flatten().tolist() == [2, 0, 2, 0]
+
+
+def test_a_switched_placement_keeps_its_budget_in_each_pulse_and_its_shares_when_rounded():
+    placement = LearnablePlacement(4, torch.tensor([1, 2] * 50))
+    placement.logits.data += torch.tensor([2.0, 0, -1, 1])[:, None]
+    assert placement().sum(0).tolist() == pytest.approx([1, 2] * 50)
+    assert placement.rounded().sum(0).tolist() == [1, 2] * 50
+    assert (placement.rounded().sum(1) - placement().sum(1)).abs().max() < 1
+
+
+@pytest.mark.parametrize("raw", [False, True])
+def test_the_loss_of_other_adcs_is_that_of_the_public_bound(raw):
+    timing = {"waveform": tm.fast_time_code("m-sequence", 127), "sample_rate_hz": 1e8, "pulse_interval_s": 1e-5}
+    radar = small_radar(**timing if raw else {})
+    draw = ScenePrior(0.5, scattered=ScatteredTargets(2, 10)).draw(radar, 4, np.random.default_rng(0))
+    adc = tm.MixedQuantizer(tm.switching_schedule(4, 16), 0.2, bits=2, step=0.7, full_scale=1.5, valid=[1, 1, 0, 1])
+    ideal = tm.MixedQuantizer([True] * 4, valid=adc.valid)
+    bounds = [tm.crb(radar, draw.targets, x, 0.5) for x in (adc, ideal)]
+    ratios = [
+        getattr(bounds[0], key) / getattr(bounds[1], key)
+        for key in ("angle_std", "doppler_std", "range_std")[: 2 + raw]
+    ]
+    expected = 10 * torch.cat(ratios, 1).square().mean(1).log10().mean()
+    assert CrbTrace(radar, draw, adc)(adc.placement[None]).item() == pytest.approx(
+        expected.item(), abs=0.1 if raw else 1e-8
+    )
+
+
+@pytest.mark.parametrize("noise_std", [1e-3, 2.2])
+def test_wrong_lobes_add_the_error_that_a_search_makes(noise_std):
+    """At low SNR sidelobes win. At high SNR only the grating lobe of an array at 0.7 wavelengths does."""
+    radar = tm.Radar([0], np.arange(4) * (0.7 if noise_std < 1 else 0.5), np.ones((1, 16)))
+    scene, shares = tm.Scene([[0.9 if noise_std < 1 else 0.2]], 0.4, 1), torch.ones(1, 4, 16).double()
+    predicted = WrongLobes(radar, scene, torch.tensor([noise_std])).squared_errors(shares)[0]
+    if noise_std < 1:
+        assert predicted.tolist() == pytest.approx([(0.9 - np.arcsin(np.sin(0.9) - 1 / 0.7)) ** 2 / 3, 0], abs=1e-3)
+        return
+    capture = tm.simulate(radar, scene, tm.MixedQuantizer([True] * 4), torch.full((4000,), noise_std).double())
+    image = tm.matched_filter(capture)
+    jumps = image.grid.doppler[image.amplitude.abs().amax(1).argmax(1)] - 0.4
+    jumps = torch.exp(1j * jumps).angle()
+    assert 0.5 < predicted[1] / (jumps.square() * (jumps.abs() > 0.4)).mean() < 2
+
+
+def test_the_lobes_loss_has_the_gradient_of_its_values_and_shuns_the_edges():
+    radar = tm.Radar([0], np.arange(8) / 2, np.ones((1, 32)))
+    draw = ScenePrior(0.003, scattered=ScatteredTargets(2, 50)).draw(radar, 6, np.random.default_rng(0))
+    even, edges = tm.switching_schedule(8, 32).double(), torch.zeros(8, 32).double()
+    edges[::7] = tm.switching_schedule(2, 32).double()
+    crb, lobes = (CrbTrace(radar, draw, tm.MixedQuantizer(even), kind) for kind in ("weighted", "lobes"))
+    assert crb(edges[None]) < crb(even[None]) - 1 and lobes(edges[None]) > lobes(even[None]) + 10
+    share = torch.tensor(0.8, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda x: lobes(torch.lerp(even, edges, x)[None]), share, eps=1e-4, rtol=1e-2)

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +13,8 @@ from torch.utils.data import DataLoader
 
 import torchmix as tm
 from tests.helpers import ROOT, mask, small_radar
-from torchmix.design import ReceiverDesign
+from torchmix.design import ReceiverDesign, SceneDataset
+from torchmix.scenes.prior import ScatteredTargets, ScenePrior
 from torchmix.studies.comparison import FreshScenes
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|validation_step)")
@@ -48,8 +50,9 @@ def test_design_finds_the_reflector_and_the_edges_and_resumes_exactly(study):
     assert torch.equal(restored.thresholds, adc.thresholds) and adc.thresholds.dtype == torch.complex128
     assert "loss_db" in Path("whole/lightning_logs/version_0/metrics.csv").read_text()
 
-    assert "stopped at step 100" in study("design study.yaml --out parts --trainer.max_steps=100").err
-    assert study("design study.yaml --out parts --ckpt_path last").code == 0
+    assert "stopped at step 143" in study("design study.yaml --out parts --trainer.max_steps=143").err  # in mid-epoch
+    resumed = study("design study.yaml --out parts --ckpt_path last")
+    assert resumed.code == 0 and "warning: You" not in resumed.err
     assert torch.equal(tm.load_design("parts/design.npz")[1].thresholds, adc.thresholds)
     Path("other.yaml").write_text(STUDY.replace("amplitude: 20", "amplitude: 5"))
     assert "another config" in study("design other.yaml --out parts --ckpt_path last").err
@@ -62,17 +65,113 @@ def test_design_finds_the_reflector_and_the_edges_and_resumes_exactly(study):
     assert (tm.load_capture("mixed.npz").samples[1:4] == 1 - 1j).all()
 
 
-def test_two_processes_train_one_design(study):
-    options = "--trainer.devices 2 --trainer.strategy ddp --trainer.accelerator cpu"
-    environment = os.environ | {
-        "MASTER_ADDR": "127.0.0.1",
-        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-    }
-    command = [sys.executable, "-m", "torchmix", *f"design study.yaml --out ddp {options}".split()]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200, check=False)
-    assert done.returncode == 0 and "2 processes" in done.stderr, done.stderr
-    assert done.stdout.count("CRB loss") == 1
+def launch(line):
+    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-m", "torchmix", *line.split()], env=os.environ | loopback, **pipes)
+
+
+def stored_step(path):
+    checkpoint = torch.load(path, weights_only=True)
+    assert checkpoint["optimizer_states"][0]["state"]
+    return checkpoint["global_step"]
+
+
+@pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
+def test_two_processes_train_one_design(study, strategy):
+    run = launch(
+        f"design study.yaml --out ddp --trainer.devices 2 --trainer.strategy {strategy} --trainer.accelerator cpu"
+    )
+    out, err = run.communicate(timeout=200)
+    assert run.returncode == 0 and "2 processes" in err and "stopped at" not in err, err
+    assert out.count("CRB loss") == 1 and stored_step("ddp/design.ckpt") == 200
     assert_learned("ddp")
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
+def test_a_signal_keeps_the_run_and_says_how_to_go_on(study, number, status):
+    run = launch("design study.yaml --out parts --trainer.enable_progress_bar true")
+    next(line for line in run.stderr if line.startswith("step 20 of 200"))
+    run.send_signal(number)
+    err = run.communicate(timeout=100)[1]
+    assert run.returncode == status and "--ckpt_path last" in err and "\r" not in err
+    assert 20 <= stored_step("parts/interrupted.ckpt") < 200 and not Path("parts/design.npz").exists()
+    assert (
+        study("design study.yaml --out parts --ckpt_path last").code == study("design study.yaml --out whole").code == 0
+    )
+    assert torch.equal(*(tm.load_design(f"{name}/design.npz")[1].thresholds for name in ("parts", "whole")))
+    assert not Path("parts/interrupted.ckpt").exists()
+
+
+def test_options_that_lightning_spells_otherwise_work(study):
+    options = "--trainer.logger csv --trainer.val_check_interval 60 --trainer.max_steps 60"
+    assert study(f"design study.yaml --out out {options} --trainer.precision bf16-mixed").code == 0
+    assert "val_loss_db" in Path("out/lightning_logs/version_0/metrics.csv").read_text()
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_one_shot_and_several_loaders_and_autocast_leave_the_loss_alone(precision):
+    radar = small_radar()
+    scenes = SceneDataset(ScenePrior(0.3, scattered=ScatteredTargets(2)), radar, 80).batch
+    scenes = {key: x.to(torch.complex64 if x.is_complex() else torch.float32) for key, x in scenes.items()}
+    batches = [{key: x[first : first + 4] for key, x in scenes.items()} for first in range(0, 80, 4)]
+    module = ReceiverDesign(radar, mask([1]), 2.0, steps=20)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    trainer = lightning.Trainer(max_epochs=1, precision=precision, accelerator="cpu", **quiet)
+    loaders = [DataLoader([batch], batch_size=None) for batch in batches[:2]]
+    trainer.fit(module, iter(batches), loaders)
+    assert trainer.global_step == 20
+    logged = trainer.validate(module, loaders, verbose=False)[1]["val_loss_db/dataloader_idx_1"]
+    scene = tm.Scene(*(batches[1][key] for key in ("angle", "doppler", "amplitude")))
+    mixed, ideal = (
+        tm.crb(radar, scene, adc, 0.3).matrix for adc in (module.quantizer(), tm.MixedQuantizer([True] * 4))
+    )
+    expected = 10 * (mixed / ideal).diagonal(dim1=1, dim2=2)[:, :4].mean(1).log10().mean()
+    assert logged == pytest.approx(expected.item(), abs=1e-3)
+
+
+def test_a_step_that_is_far_too_large_is_learned(study):
+    Path("study.yaml").write_text(
+        STUDY.replace("[1, 2]}", "[], bits: 3, step: 2.5, thresholds: zero}")
+        .replace("amplitude: 20", "amplitude: 0")
+        .replace("steps: 200", "learn: step, anneal: 1, steps: 150")
+    )
+    assert study("design study.yaml --out out").code == 0
+    learned, *_, zero, _ = json.loads(Path("out/comparison.json").read_text())["designs"]
+    assert learned["loss_db"] < min(zero["loss_db"] - 2, 0.5) and 0.3 < tm.load_design("out/design.npz")[1].step < 0.7
+
+
+def test_a_code_is_learned_for_a_known_direction_and_the_other_commands_take_it(study):
+    Path("beam.yaml").write_text("""
+radar: {tx_positions: [0, 0.5], rx_positions: [0, 1, 2], code: binary, pulses: 8}
+adc: {switched: 1, thresholds: zero}
+scene: {targets: {angle_deg: 20, doppler_rad: 1, amplitude: 1, phase_spread_deg: 180}, noise_std: 2}
+design: {learn: [code, placement], anneal: 1, steps: 80, batch_size: 8, comparison_trials: 1}
+""")
+    assert study("design beam.yaml --out out").code == 0
+    radar, _ = tm.load_design("out/design.npz")
+    assert tm.Scene(np.radians(20), 0, 1).echo(radar).abs().square().mean() > 3  # of at most 4; the start has about 2
+    assert torch.allclose(radar.code.abs(), torch.ones(2, 8).double())
+    assert study("simulate beam.yaml --design out/design.npz --out c.npz").code == 0
+    assert torch.equal(tm.load_capture("c.npz").radar.code, radar.code)
+
+
+def test_raw_thresholds_find_a_chip_of_the_leakage(study):
+    Path("raw.yaml").write_text("""
+radar: {tx_positions: [0], rx_positions: [0, 0.5, 1], code: binary, pulses: 4, waveform: {kind: m-sequence, chips: 63},
+        sample_rate_hz: 1e9, pulse_interval_s: 1e-5}
+adc: {precise_receivers: [0]}
+scene: {random: {count: 1}, reflectors: {range_m: 0, angle_deg: 9, doppler_rad: 0, amplitude: 20}, noise_std: 1}
+design: {learn: thresholds, steps: 200, comparison_trials: 1}
+""")
+    assert study("design raw.yaml --out out").code == 0
+    designs = json.loads(Path("out/comparison.json").read_text())["designs"]
+    _, own, mean, chip, *_ = (design["loss_db"] for design in designs)
+    assert (
+        own - chip < (mean - chip) / 4
+        and mean > chip + 2
+        and tm.load_design("out/design.npz")[1].thresholds.shape == (3, 4, 1)
+    )
 
 
 @pytest.mark.parametrize(("per", "shape"), [("pulse", (1, 16)), ("receiver", (4, 1))])
@@ -106,6 +205,11 @@ sys.exit(main(["design", "study.yaml", "--out", "out"]))
         ("--steps 3", "trainer options look like"),
         ("--ckpt_path study.yaml", "not a design checkpoint"),
         ("--ckpt_path last", "no checkpoint"),
+        ("--trainer.precision bf16-true", "use 64-true"),
+        ("--trainer.logger wandb", "csv, tensorboard or false"),
+        ("--trainer.val_check_interval 500 --trainer.check_val_every_n_epoch 1", "val_check_interval"),
+        ("--trainer.max_time soon", "trainer options"),
+        ("--trainer.gradient_clip_val much", "trainer options"),
     ],
 )
 def test_bad_options_are_named(study, options, message):
@@ -113,7 +217,9 @@ def test_bad_options_are_named(study, options, message):
     assert run.code == 2 and message in run.err
 
 
-@pytest.mark.parametrize("name", ["open-road", "leakage", "placement", "drifting-reflector", "wide-array"])
+@pytest.mark.parametrize(
+    "name", ["open-road", "leakage", "placement", "drifting-reflector", "wide-array", "raw-leakage"]
+)
 def test_shipped_designs_are_their_checkpoints_and_match_or_beat_the_mean_echo(name):
     scenario, (radar, adc) = (
         tm.load_scenario(ROOT / f"configs/{name}.yaml"),
@@ -123,5 +229,15 @@ def test_shipped_designs_are_their_checkpoints_and_match_or_beat_the_mean_echo(n
     assert torch.equal(trained.thresholds, adc.thresholds) and torch.equal(trained.high_precision, adc.high_precision)
     assert torch.equal(radar.code, scenario.radar.code)
     scenes, placement = FreshScenes(scenario, 9), adc.high_precision[None]
-    margin = -0.2 if name == "drifting-reflector" else 0.05
-    assert scenes.loss(adc.thresholds)(placement) < scenes.loss(scenario.prior.mean_echo(radar))(placement) + margin
+    margin = {"drifting-reflector": -0.2, "raw-leakage": -3}.get(name, 0.05)
+    echo = scenario.prior.mean_echo(radar)
+    rule = tm.MixedQuantizer(adc.high_precision, echo.mean(-1, keepdim=True) if radar.is_raw else echo)
+    assert scenes.loss(adc)(placement) < scenes.loss(rule)(placement) + margin
+
+
+def test_the_shipped_schedule_beats_an_even_one_without_wrong_lobes():
+    scenes = FreshScenes(tm.load_scenario(ROOT / "configs/switched.yaml"), 9)
+    adc, even = tm.load_design(ROOT / "checkpoints/switched.npz")[1], tm.MixedQuantizer(tm.switching_schedule(16, 64))
+    trained = ReceiverDesign.load_from_checkpoint(ROOT / "checkpoints/switched.ckpt", weights_only=True).quantizer()
+    assert torch.equal(trained.high_precision, adc.high_precision) and (adc.high_precision.sum(0) == 1).all()
+    assert scenes.own_loss(adc, "lobes") < scenes.own_loss(even, "weighted") - 1

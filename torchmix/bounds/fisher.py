@@ -9,13 +9,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmix.bounds.raw_fisher import raw_information
+from torchmix.bounds.raw_fisher import echo_at, raw_information, raw_jacobian
 from torchmix.errors import InputError
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
-from torchmix.model.tensors import ArrayLike, cast, violated
+from torchmix.model.tensors import ArrayLike, cast, real_parts, violated
 from torchmix.receiver.adcs import per_pulse
-from torchmix.receiver.information import Information, of_readings, sign_keeps
+from torchmix.receiver.information import Information, of_readings, of_value, sign_keeps
 from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.scenes.simulation import broadcast_echo
 
@@ -29,7 +29,12 @@ BOUND_KINDS = tuple(_KEPT)
 
 
 class Sensitivity:
-    """How each sample responds to the parameters, from which the information of any placement follows."""
+    """How each sample responds to the parameters, from which the information of any placement follows.
+
+    Args:
+        known: echoes that reach the ADCs but have no parameters.
+        samples: for a raw frame, the indices of the fast-time samples that stand for all.
+    """
 
     def __init__(
         self,
@@ -39,19 +44,38 @@ class Sensitivity:
         noise_std: ArrayLike,
         known_noise: bool = False,
         bound: str = "exact",
+        known: Scene | None = None,
+        samples: Tensor | slice = slice(None),
     ) -> None:
         keeps = _checked_bound(bound, adc)
-        steering, sine, doppler, amplitude = scene.seen_by(radar)
-        echo, jacobian = steering.echo_and_jacobian(sine, doppler, amplitude)
-        echo, sigma = _checked_noise(echo, adc, noise_std)
+        if radar.is_raw:
+            raw, units = raw_jacobian(radar, scene, samples)
+            echo, jacobian = (x.unflatten(-2, radar.sample_shape[:2]) for x in (raw.echo(), raw.derivatives()))
+        else:
+            steering, sine, doppler, amplitude = scene.seen_by(radar)
+            echo, jacobian = steering.echo_and_jacobian(sine, doppler, amplitude)
+            units = torch.cat([scene.angle.to(sine).cos(), *[torch.ones_like(sine)] * 3], -1)
+        if known is not None:
+            echo = echo + echo_at(radar, known, samples)
+        echo, sigma = _checked_noise(echo, adc, noise_std, radar.is_raw)
         self._sigma, self._known_noise, gain = sigma[..., None], known_noise, math.sqrt(2) / sigma[..., None, None]
-        cosine = scene.angle.to(sine).cos()
-        by_angle = torch.cat([cosine, *[torch.ones_like(cosine)] * 3], -1)
-        rows = _parts(jacobian) * (by_angle[..., None] * gain)[..., None]
+        self._size, axes = (radar.receivers, radar.pulses), 1 + radar.is_raw
+        rows = real_parts(jacobian, axes) * (units[..., None] * gain)[..., None]
         self._rows = rows.transpose(-3, -2)  # (..., rx, parameter, real part)
-        margin = _parts(echo - cast(adc.thresholds, echo.device, echo.dtype)) * gain
-        self._precise, self._coarse = of_readings(adc, _parts(echo) * gain, margin, gain, 2, keeps)
-        self._present = gain.new_ones(()) if adc.valid is None else self._per_part(adc.valid)
+        margin = real_parts(echo - cast(adc.thresholds, echo.device, echo.dtype), axes) * gain
+        self._precise, self._coarse = of_readings(adc, real_parts(echo, axes) * gain, margin, gain, 2, keeps)
+        self._weight = gain.new_ones(()) * (radar.sample_shape[2] / echo.shape[-1] if radar.is_raw else 1)
+        if adc.valid is not None:
+            self._weight = self._weight * self._per_part(adc.valid)
+
+    def ideal(self) -> Tensor:
+        """(..., parameter, parameter) if every ADC is precise and none clips."""
+        return self._by_receiver(of_value(self._precise.signal, None)).sum(-3)
+
+    def shares(self, placement: Tensor) -> Tensor:
+        """(..., rx, pulse): how much of a value's information on the echo the readings keep, on average."""
+        kept = torch.lerp(self._coarse.signal, self._precise.signal, self._per_part(placement)) * (self._weight > 0)
+        return kept.unflatten(-1, (self._size[1], -1)).mean(-1)
 
     def precise(self) -> Tensor:
         """(..., rx, parameter, parameter): each receiver's information if it is precise."""
@@ -67,10 +91,11 @@ class Sensitivity:
         return self._by_receiver(self._precise.times(weight).plus(self._coarse.times(1 - weight))).sum(-3)
 
     def _per_part(self, mask: Tensor) -> Tensor:
-        return per_pulse(mask).to(self._rows).repeat_interleave(mask.ndim, -1)
+        mask = per_pulse(mask).to(self._rows)
+        return mask if mask.shape[1] == 1 else mask.repeat_interleave(self._rows.shape[-1] // self._size[1], -1)
 
     def _by_receiver(self, weights: Information) -> Tensor:
-        information = weights.times(self._present).matrix(self._rows, self._sigma)
+        information = weights.times(self._weight).matrix(self._rows, self._sigma)
         return information[..., :-1, :-1] if self._known_noise else information
 
 
@@ -87,10 +112,6 @@ def _checked_noise(echo: Tensor, adc: MixedQuantizer, noise_std: ArrayLike, raw:
     if violated(sigma > 0):
         raise InputError("noise_std must be positive for a bound")
     return echo, sigma
-
-
-def _parts(values: Tensor) -> Tensor:
-    return torch.view_as_real(values).flatten(-2)
 
 
 def mix(placement: Tensor, precise: Tensor, coarse: Tensor) -> Tensor:

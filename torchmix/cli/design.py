@@ -1,4 +1,4 @@
-"""Train thresholds and ADC placement, and compare the result with the simple rules."""
+"""Train a receiver's thresholds, placement, step or code, and compare the result with the simple rules."""
 
 import sys
 from argparse import ArgumentParser, Namespace
@@ -9,7 +9,7 @@ from typing import Any
 
 from torchmix.bounds.ambiguity import alias_warning
 from torchmix.cli.console import note, print_table, warn
-from torchmix.errors import InputError
+from torchmix.errors import InputError, resumable
 from torchmix.io.atomic import check_outputs, write_json
 from torchmix.io.captures import save_design
 from torchmix.io.configs import load_config
@@ -22,9 +22,11 @@ _OUTPUTS = ("design.npz", "design.ckpt", "design.png", "comparison.json", "compa
 _ESTIMATOR_COLUMNS = {
     "angle_rmse_deg": "angle RMSE (deg)",
     "doppler_rmse_rad": "Doppler RMSE (rad)",
+    "range_rmse_m": "range RMSE (m)",
     "found": "found",
     "wrong_lobe": "wrong lobe",
     "flagged": "aliases listed",
+    "false_per_trial": "false",
 }
 
 
@@ -40,6 +42,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    with resumable("to go on, run the same command with --ckpt_path last"):
+        _design(options)
+
+
+def _design(options: Namespace) -> None:
     config, out, trainer_options = load_config(options.config), options.out, _trainer_options(options.extra)
     check_outputs([out / name for name in _OUTPUTS], [options.config])
     try:
@@ -50,15 +57,20 @@ def run(options: Namespace) -> None:
     from torchmix.plots.figures import save_figure
 
     with redirect_stdout(sys.stderr):
-        module, trainer = train_design(config, out, trainer_options, options.ckpt_path)
-    if not trainer.is_global_zero:
+        trained = train_design(config, out, trainer_options, options.ckpt_path)
+    if trained is None:
         return
-    if trainer.global_step < module.hparams["steps"]:
-        warn(f"training stopped at step {trainer.global_step} of {module.hparams['steps']}; --ckpt_path last goes on")
-    radar, adc = config.scenario.radar, module.quantizer()
+    module, step = trained
+    if step < module.hparams["steps"]:
+        warn(f"training stopped at step {step} of {module.hparams['steps']}; --ckpt_path last goes on")
+    radar, adc, objective = module.radar, module.quantizer(), module.hparams["objective"]
     save_design(out / "design.npz", radar, adc)
     save_figure(out / "design.png", design_figure(radar, adc))
-    _report(out, compare_designs(config.scenario, adc, config.design.get("comparison_trials", 200), progress=True))
+    trials = config.design.get("comparison_trials", 20 if radar.is_raw else 200)
+    recoded = None if module.code_phases is None else radar
+    _report(out, compare_designs(config.scenario, adc, trials, True, objective, recoded))
+    if adc.step is not None:
+        note(f"the step is {float(adc.step):.4g}; it started at {module.hparams['step']:.4g}")
     note(f"wrote {', '.join(_OUTPUTS)} in {out}")
     if warning := alias_warning(radar, adc.high_precision):
         warn(warning)
@@ -80,14 +92,20 @@ def _report(out: Path, contenders: list[Contender]) -> None:
         asdict(c) | {"estimator": {key: finite_or_none(x) for key, x in c.estimator.items()}} for c in contenders
     ]
     write_json(out / "comparison.json", {"format_version": FIRST_VERSION, "designs": records})
-    columns = {"CRB loss (dB)": [contender.loss_db for contender in contenders]}
-    columns |= {
-        label: [contender.estimator[key] for contender in contenders] for key, label in _ESTIMATOR_COLUMNS.items()
+    columns = {
+        "CRB loss (dB)": [contender.loss_db for contender in contenders],
+        "with lobes (dB)": [contender.lobes_loss_db for contender in contenders],
     }
-    drawn = {label: columns[label] for label in ("CRB loss (dB)", "angle RMSE (deg)", "wrong lobe")}
+    columns |= {
+        label: [contender.estimator[key] for contender in contenders]
+        for key, label in _ESTIMATOR_COLUMNS.items()
+        if key in contenders[0].estimator
+    }
+    drawn = {label: columns[label] for label in ("CRB loss (dB)", "angle RMSE (deg)", "found", "wrong lobe")}
     save_figure(out / "comparison.png", comparison_figure([contender.name for contender in contenders], drawn))
+    placements = ["switched" if c.switched else " ".join(map(str, c.precise_receivers)) for c in contenders]
     rows = (
-        [contender.name, " ".join(map(str, contender.precise_receivers)), *(f"{x[row]:.3g}" for x in columns.values())]
+        [contender.name, placements[row], *(f"{x[row]:.3g}" for x in columns.values())]
         for row, contender in enumerate(contenders)
     )
     print_table(["design", "precise", *columns], rows, left=[0, 1])

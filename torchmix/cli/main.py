@@ -2,20 +2,23 @@
 
 import argparse
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from torchmix import __version__
 from torchmix.cli import calibrate, crb, demo, design, estimate, image, quantize, simulate, study
 from torchmix.cli.console import warn
-from torchmix.errors import InputError
+from torchmix.errors import InputError, Terminated, is_out_of_memory
 
 _COMMANDS = (demo, simulate, quantize, calibrate, estimate, image, crb, study, design)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns 0, or 2 for bad input, 1 if nothing could be computed, and 130 after Ctrl-C."""
+    """Returns 0, or 2 for bad input, 1 if nothing could be computed, 130 after Ctrl-C and 143 after SIGTERM."""
     parser = argparse.ArgumentParser(
         prog="torchmix", description="Imaging, estimation and design for mixed-ADC MIMO radar."
     )
@@ -31,18 +34,38 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(extra)}")
     options.extra = extra
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _unwinding_on_sigterm():
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
             return options.run(options) or 0
     except InputError as error:
         print(f"torchmix: error: {error}", file=sys.stderr)
         return 2
-    except MemoryError:
-        print("torchmix: error: out of memory; try fewer bins or fewer workers", file=sys.stderr)
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        print("torchmix: error: out of memory; try fewer bins, fewer workers or a coarser grid", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        print("torchmix: interrupted; files that were finished are whole", file=sys.stderr)
-        return 130
+    except KeyboardInterrupt as interrupt:
+        advice = ["files that were finished are whole", *getattr(interrupt, "__notes__", ())]
+        print(f"torchmix: interrupted; {'; '.join(advice)}", file=sys.stderr)
+        return 128 + (signal.SIGTERM if isinstance(interrupt, Terminated) else signal.SIGINT)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
         return 1
+
+
+@contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    """So that workers are stopped and partial files removed."""
+
+    def terminate(*_: object) -> None:
+        raise Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)

@@ -16,7 +16,8 @@ class SceneDataset(Dataset[Batch]):
     """Scenes drawn once from a prior, in the form that `ReceiverDesign` trains on.
 
     Any dataset whose items have these keys will do: `angle`, `doppler` and `amplitude` (target,), `noise_std` (), and
-    optionally `reflector_angle`, `reflector_doppler` and `reflector_amplitude` (reflector,).
+    optionally `reflector_angle`, `reflector_doppler` and `reflector_amplitude` (reflector,). A raw radar also needs
+    `range_m`, and with reflectors `reflector_range_m`.
     """
 
     def __init__(self, prior: ScenePrior, radar: Radar, scenes: int, seed: int = 0) -> None:
@@ -34,9 +35,11 @@ def as_batch(draw: Draw) -> Batch:
     return vars(draw.targets) | reflectors | {"noise_std": draw.noise_std}
 
 
-def from_batch(batch: Batch) -> Draw:
-    if missing := [key for key in ("angle", "doppler", "amplitude", "noise_std") if key not in batch]:
+def from_batch(batch: Batch, raw: bool = False) -> Draw:
+    fields = ("angle", "doppler", "amplitude", *["range_m"] * raw)
+    has_reflectors = any(key.startswith("reflector_") for key in batch)
+    needed = (*fields, "noise_std", *(f"reflector_{key}" for key in fields if has_reflectors))
+    if missing := [key for key in needed if key not in batch]:
         raise InputError(f"the dataset's items lack {', '.join(missing)}")
-    fields = ("angle", "doppler", "amplitude")
     reflectors = Scene(*(batch.get(f"reflector_{key}", batch[key][..., :0]) for key in fields))
     return Draw(Scene(*(batch[key] for key in fields)), reflectors, batch["noise_std"])

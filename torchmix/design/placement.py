@@ -1,49 +1,72 @@
-"""Choosing which receivers are precise, under an exact budget. Placements are (rx,) masks."""
+"""Choosing which samples are precise, under an exact budget. Placements are (rx,) or (rx, pulse) masks."""
 
 import math
 from collections.abc import Callable
 from itertools import combinations
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-Loss = Callable[[Tensor], Tensor]  # (placement, rx) to (placement,)
+Loss = Callable[[Tensor], Tensor]  # placements along a first axis, to (placement,)
 MAX_ENUMERATED = 2000
+_ROUNDINGS = 16
 
 
 class LearnablePlacement(nn.Module):
-    """Weights between 0 and 1 that sum to the budget, all equal at first, until a mask is committed."""
+    """Weights between 0 and 1 that sum to the budget, all equal at first, until a mask is committed.
 
-    committed: Tensor  # (rx,) boolean; as long as it does not hold `budget` receivers, the weights are in force
+    Args:
+        budget: the number of precise ADCs, or for switched ones their (pulse,) numbers.
+    """
 
-    def __init__(self, receivers: int, budget: int) -> None:
+    committed: Tensor  # boolean; as long as it does not meet the budget, the weights are in force
+    budget: Tensor
+
+    def __init__(self, receivers: int, budget: int | Tensor) -> None:
         super().__init__()
-        self.budget = budget
-        self.logits = nn.Parameter(torch.zeros(receivers, dtype=torch.float64))
-        self.register_buffer("committed", torch.full((receivers,), budget == receivers))
+        self.register_buffer("budget", torch.as_tensor(budget), persistent=False)
+        self.logits = nn.Parameter(torch.zeros(receivers, *self.budget.shape, dtype=torch.float64))
+        self.register_buffer("committed", (self.budget == receivers).expand_as(self.logits).clone())
 
     @property
     def is_committed(self) -> bool:
-        return int(self.committed.sum()) == self.budget
+        return torch.equal(self.committed.sum(0), self.budget)
 
     def forward(self) -> Tensor:
         if self.is_committed:
             return self.committed + 0 * self.logits  # DDP wants every parameter in the graph
         with torch.no_grad():
-            low, high = -self.logits.max() - 20, -self.logits.min() + 20
+            low, high = -self.logits.amax(0) - 20, -self.logits.amin(0) + 20
             for _ in range(40):
                 shift = (low + high) / 2
-                over = torch.sigmoid(self.logits + shift).sum() > self.budget
+                over = torch.sigmoid(self.logits + shift).sum(0) > self.budget
                 low, high = torch.where(over, low, shift), torch.where(over, shift, high)
         # A last Newton step gives the shift its gradient.
         weights = torch.sigmoid(self.logits + shift)
-        slope = (weights * (1 - weights)).sum().detach().clamp_min(1e-12)
-        return torch.sigmoid(self.logits + shift - (weights.sum() - self.budget) / slope)
+        slope = (weights * (1 - weights)).sum(0).detach().clamp_min(1e-12)
+        return torch.sigmoid(self.logits + shift - (weights.sum(0) - self.budget) / slope)
 
-    def rounded(self) -> Tensor:
+    @torch.no_grad()
+    def rounded(self, seed: int = 0) -> Tensor:
+        """Switched ADCs take the pulses in a random order, and each pulse makes up for the rounding of those before."""
         if self.is_committed:
             return self.committed.clone()
-        return torch.zeros_like(self.committed).index_fill(0, self.logits.topk(self.budget).indices, True)
+        mask = torch.zeros_like(self.committed)
+        if mask.ndim == 1:
+            return mask.index_fill(0, self.logits.topk(int(self.budget)).indices, True)
+        weights, owed = self(), torch.zeros_like(self.logits[:, 0])
+        for pulse in np.random.default_rng(seed).permutation(mask.shape[1]).tolist():
+            owed = owed + weights[:, pulse]
+            mask[owed.topk(int(self.budget[pulse])).indices, pulse] = True
+            owed = owed - mask[:, pulse].to(owed)
+        return mask
+
+    def best_mask(self, loss: Loss) -> Tensor:
+        if self.committed.ndim == 1:
+            return improve_by_swaps(loss, self.rounded())
+        options = torch.stack([self.rounded(seed) for seed in range(_ROUNDINGS)])
+        return options[loss(options).argmin()]
 
 
 def improve_by_swaps(loss: Loss, mask: Tensor) -> Tensor:
@@ -65,9 +88,9 @@ def greedy_with_swaps(loss: Loss, receivers: int, budget: int) -> Tensor:
     return improve_by_swaps(loss, mask)
 
 
-def best_placement(loss: Loss, receivers: int, budget: int) -> Tensor:
+def best_placement(loss: Loss, receivers: int, budget: int, most: int = MAX_ENUMERATED) -> Tensor:
     """By enumeration where that is affordable, else greedily with swaps."""
-    if math.comb(receivers, budget) > MAX_ENUMERATED:
+    if math.comb(receivers, budget) > most:
         return greedy_with_swaps(loss, receivers, budget)
     options = torch.tensor(
         [[m in chosen for m in range(receivers)] for chosen in combinations(range(receivers), budget)]

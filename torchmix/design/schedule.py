@@ -7,7 +7,7 @@ from torchmix.errors import InputError, require_count
 
 
 class LearnableThresholds(nn.Module):
-    """A complex (1 or rx, 1 or pulse) schedule, kept as real parameters in multiples of `unit`.
+    """A complex schedule, kept as real parameters in multiples of `unit`.
 
     Args:
         limit: the largest magnitude of the I or Q part, in the units of the samples.

@@ -80,13 +80,13 @@ class RawFitter(Fitter):
         fixed: int = 0,
         levels: tuple[float, ...] = (),
     ) -> Fit:
-        """As for a range bin, but for one hypothesis with all parameters free. A step counts half."""
+        """As for a range bin, but for one hypothesis. A step counts half."""
         now = anchor = self._evaluate(parameters)
-        information, precondition = self._curvature(now)
+        information, precondition = self._curvature(now, fixed)
         history: list[tuple[Tensor, Tensor]] = []
         for step in range(2 * steps + 1):
             if abs(float(now.parameters[-1] - anchor.parameters[-1])) > _STALE:
-                anchor, history, (information, precondition) = now, [], self._curvature(now)
+                anchor, history, (information, precondition) = now, [], self._curvature(now, fixed)
             direction = lbfgs_direction(now.gradient, history, precondition)
             remaining = float(direction @ now.gradient) / 2
             if not remaining > tolerance or step == 2 * steps or (better := self._line_search(now, direction)) is None:
@@ -260,11 +260,12 @@ class RawFitter(Fitter):
     def _information(self, at: _Evaluation) -> Tensor:
         return point_information(at.sources, self.split(at.parameters).amplitude, at.sums.weights, at.bend)
 
-    def _curvature(self, at: _Evaluation) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    def _curvature(self, at: _Evaluation, fixed: int) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """`_information`, and a function that applies the inverse of the whole approximate curvature."""
         point, information = self.split(at.parameters), self._information(at)
         # Damping keeps the steps of nearly redundant parameters within the reach of the quadratic model.
-        factor, last = information_factor(information + 1e-6 * torch.diag(information.diagonal())), len(information) - 1
+        free, last = information[fixed:, fixed:], len(information) - 1
+        factor = information_factor(free + 1e-6 * torch.diag(free.diagonal()))
         others = {
             flaw: cholesky(plus_identity(self._flaw_terms(flaw, errors, point, at.sources, at.sums)[1]))
             for flaw, errors in self.errors_of(point).items()
@@ -273,14 +274,14 @@ class RawFitter(Fitter):
         for_lines = line_preconditioner(at.sources, self._spreads, at.sums.weights, self.cell)
 
         def precondition(gradient: Tensor) -> Tensor:
-            own = torch.cholesky_solve(torch.cat([gradient[:last], gradient[-1:]])[:, None], factor)[:, 0]
+            own = torch.cholesky_solve(torch.cat([gradient[fixed:last], gradient[-1:]])[:, None], factor)[:, 0]
             errors = self.errors_of(self.split(gradient))
             steps = {flaw: torch.cholesky_solve(errors[flaw][:, None], root)[:, 0] for flaw, root in others.items()}
             if self._lines:
                 steps |= dict(
                     zip(self._lines, for_lines(torch.stack([errors[line] for line in self._lines])), strict=True)
                 )
-            return torch.cat([own[:-1], *(steps[flaw] for flaw in self.flaws), own[-1:]])
+            return torch.cat([own.new_zeros(fixed), own[:-1], *(steps[flaw] for flaw in self.flaws), own[-1:]])
 
         return information, precondition
 

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from tqdm import tqdm
 
+from torchmix.derivatives import refuse_derivatives, without_autocast
 from torchmix.errors import MAX_MEMORY_GB, InputError, require_count, require_memory
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image, status_array
@@ -19,6 +20,7 @@ from torchmix.receiver.capture import Capture, standalone
 OUTER, INNER, TOLERANCE = 50, 10, 1e-4  # the paper's limits and stopping rule
 
 
+@without_autocast()
 def mlikes(
     capture: Capture,
     grid: Grid | None = None,
@@ -46,6 +48,7 @@ def mlikes(
         max_memory_gb: refuse a problem whose work for one element, or whose result, would need more.
         workers, cluster: local processes, or a Dask scheduler's address, for the elements of a batch.
     """
+    refuse_derivatives("mlikes", "use UnrolledMLIKES", capture, capture.radar)
     require_count("outer", outer)
     require_count("inner", inner)
     if not tol >= 0:

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchmix.derivatives import is_traced
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.lags import LagStructure
 from torchmix.linalg import cholesky, log_det, solve_lower, solve_upper
@@ -40,7 +41,7 @@ def per_sample(variance: Tensor, dictionary: Dictionary) -> tuple[Tensor, Tensor
 
 
 class DenseCovariance:
-    """Exact, batched and differentiable.
+    """Exact, batched and twice differentiable.
 
     Args:
         power: (..., angle, doppler).
@@ -50,21 +51,24 @@ class DenseCovariance:
     def __init__(self, dictionary: Dictionary, lags: LagStructure, power: Tensor, variance: Tensor) -> None:
         self._dictionary, self._lags, self._power, self._rows = dictionary, lags, power, variance.shape[-1]
         self._variance, self._present = per_sample(variance, dictionary)
+        self._is_traced = is_traced(power, variance)
         with torch.no_grad():
-            self._factor = cholesky(self._matrix())
+            self._factor = cholesky(self._matrix().detach())
 
     def solve(self, samples: Tensor) -> Tensor:
         solution = self._substitute(samples.detach())
-        if not torch.is_grad_enabled():
-            return solution
-        # A step of refinement has the gradient of the exact solve, and needs none for the matrix.
-        image = self._power * self._dictionary.adjoint(solution)
-        residual = samples - self._dictionary.forward(image) - self._variance * solution
-        return solution + self._substitute(residual - residual.detach())
+        # Each step of refinement makes one more order of derivatives exact, and needs none of the factor.
+        for _ in range(2 if self._is_traced or is_traced(samples) else 0):
+            image = self._power * self._dictionary.adjoint(solution)
+            residual = samples - self._dictionary.forward(image) - self._variance * solution
+            solution = solution + self._substitute(residual - residual.detach())
+        return solution
 
     def weights(self) -> Weights:
-        factor = cholesky(self._matrix()) if torch.is_grad_enabled() else self._factor
-        inverse = torch.cholesky_inverse(factor)
+        # cholesky_inverse has a wrong forward derivative.
+        inverse = (
+            torch.linalg.inv_ex(self._matrix()).inverse if self._is_traced else torch.cholesky_inverse(self._factor)
+        )
         inverse = self._without_missing(inverse)
         rows = inverse.diagonal(dim1=-2, dim2=-1).real.unflatten(-1, (self._rows, -1)).sum(-1)
         return Weights(self._lags.quadratic_forms(inverse), rows)

@@ -23,7 +23,7 @@ class Dictionary:
         self.across, along = steering.factors(sine, torch.zeros_like(sine))  # (angle, rx), (angle, pulse)
         self._index = torch.arange(self.pulses, device=sine.device)
         self.along = along * (1 - 2 * (self._index % 2))  # the grid starts at a Doppler of -pi
-        self._across_conj, self._along_conj = self.across.conj_physical(), self.along.conj_physical()
+        self._across_conj, self._along_conj = self.across.conj().resolve_conj(), self.along.conj().resolve_conj()
         self.pulse_power = abs_squared(self.along)  # (angle, pulse), the same at every receiver and Doppler
         self.sample_power = self.pulse_power.mean(-1, keepdim=True)  # (angle, 1)
 

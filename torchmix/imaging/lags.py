@@ -7,6 +7,7 @@ through the inverse FFT at the lag between its two pulses. So one small product 
 import torch
 from torch import Tensor
 
+from torchmix.derivatives import is_traced
 from torchmix.imaging.dictionary import Dictionary
 
 
@@ -14,15 +15,16 @@ class LagStructure:
     """Matrices are (..., rx * pulse, rx * pulse), with the pulse varying fastest.
 
     Args:
-        geometry: (rx, 2) position and phase of each receiver of the dictionary, on the CPU.
+        geometry: (rx, 2) position and phase of each receiver of the dictionary.
     """
 
     def __init__(self, dictionary: Dictionary, geometry: Tensor) -> None:
         self._bins, pulses, device = dictionary.grid.shape[1], dictionary.pulses, dictionary.along.device
         receivers = len(geometry)
-        differences = (geometry[:, None] - geometry).flatten(0, 1).round(decimals=12)
-        distinct, baseline = differences.unique(dim=0, return_inverse=True)
-        pairs = torch.arange(receivers**2, device="cpu")
+        distinct = baseline = pairs = torch.arange(receivers**2, device="cpu")
+        if not is_traced(geometry):  # equal baselines have unequal derivatives
+            differences = (geometry[:, None] - geometry).detach().cpu().flatten(0, 1).round(decimals=12)
+            distinct, baseline = differences.unique(dim=0, return_inverse=True)
         example = torch.zeros_like(pairs[: len(distinct)]).scatter_reduce(0, baseline, pairs, "amax").to(device)
         across = dictionary.across.mT
         self._baselines = across[example // receivers] * across[example % receivers].conj()  # (baseline, angle)

@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from torchmix.derivatives import without_autocast
 from torchmix.errors import MAX_MEMORY_GB, require_memory
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.grid import Grid
@@ -14,6 +15,7 @@ from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
 
 
+@without_autocast()
 def matched_filter(capture: Capture, grid: Grid | None = None, *, max_memory_gb: float = MAX_MEMORY_GB) -> Image:
     """Correlate the samples with every atom.
 

@@ -37,7 +37,7 @@ class Problem:
         self.likelihood = Likelihood(capture)
         self.dictionary = Dictionary(self.likelihood.steering, grid)
         self.steps = Steps(self.likelihood, self.dictionary)
-        geometry = torch.stack([capture.radar.rx_positions, capture.radar.rx_phases], 1).detach().cpu().double()
+        geometry = torch.stack([x.cpu().double() for x in (capture.radar.rx_positions, capture.radar.rx_phases)], 1)
         self.lags = LagStructure(self.dictionary, geometry[self.likelihood.order]) if exact else None
 
     def dense(self, power: Tensor, variance: Tensor) -> Covariance:

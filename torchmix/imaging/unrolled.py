@@ -1,10 +1,12 @@
 """mLIKES as a network: the classical solver's steps, as differentiable layers."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
+from torchmix.derivatives import up_to_second_order, without_autocast
 from torchmix.errors import require_count, require_memory
 from torchmix.imaging.covariance import Weights
 from torchmix.imaging.grid import Grid
@@ -79,6 +81,7 @@ class UnrolledMLIKES(nn.Module):
         _register(self, "log_start", len(Start()), learnable)
         self.layers = nn.ModuleList(OuterLayer(inner, nesterov, learnable) for _ in range(outer))
 
+    @without_autocast()
     def forward(self, capture: Capture) -> Image:
         """The image, whose `amplitude` and `noise` carry gradients. Its status is `max_iterations` if it is finite."""
         require_same_radar(self.radar, capture.radar, "the network and the capture")
@@ -93,4 +96,6 @@ class UnrolledMLIKES(nn.Module):
             state, level = layer(problem, state)
             objective.append(level)
         objective.append(state.fit.detach() + problem.dense(state.power, problem.steps.row_variance(state)).log_det())
-        return problem.image(state, objective, statuses_of(capture, state.amplitude, Status.MAX_ITERATIONS))
+        image = problem.image(state, objective, statuses_of(capture, state.amplitude, Status.MAX_ITERATIONS))
+        amplitude, noise = (up_to_second_order(x, "UnrolledMLIKES") for x in (image.amplitude, image.noise))
+        return replace(image, amplitude=amplitude, noise=noise)

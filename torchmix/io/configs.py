@@ -41,7 +41,9 @@ _TARGET_KEYS = ("range_m", "angle_deg", "doppler_rad", "velocity_mps", "amplitud
 _MAX_ANTENNAS, _MAX_PULSES = 1024, 16384
 _SEED, _POSITIVE, _DECIBELS = whole(0, 2**53), between(1e-300, 1e300), between(-300, 300)
 _DESIGN_KEYS = {
-    "learn": choice(*LEARNABLE),
+    "learn": lambda entry: (
+        list(map(choice(*LEARNABLE), entry)) if isinstance(entry, list) else choice(*LEARNABLE)(entry)
+    ),
     "per": choice(*SCHEDULES),
     "limit": _POSITIVE,
     "levels": whole(2, 2**16),
@@ -74,7 +76,10 @@ def load_config(path: PathLike, design: tuple[Radar, MixedQuantizer] | None = No
         top = _read(path)
         radar = design[0] if design and "radar" not in top else _simulated_radar(top)
         adc = read_adc(top, radar)
+        settings = top.section("design", tuple(_DESIGN_KEYS), {}).given(**_DESIGN_KEYS)
         if design:
+            if "code" in settings.get("learn", ()) and design[0].code.shape == radar.code.shape:
+                radar = radar.with_code(design[0].code)
             require_same_radar(radar, design[0], "the config and the design")
             adc = AdcLayout(**design[1].description())
         trainer = top.entries.get("trainer", {})
@@ -83,7 +88,7 @@ def load_config(path: PathLike, design: tuple[Radar, MixedQuantizer] | None = No
         return Config(
             scenario=Scenario(radar, adc, _prior(top, radar), top.get("seed", _SEED, 0)),
             trials=top.get("trials", whole(1, 10**9), None),
-            design=top.section("design", tuple(_DESIGN_KEYS), {}).given(**_DESIGN_KEYS),
+            design=settings,
             trainer={key: guessed(value) for key, value in trainer.items()},
         )
 

@@ -1,6 +1,7 @@
 """The antennas and the slow-time code."""
 
 import math
+from typing import Any
 
 import torch
 from scipy.constants import speed_of_light
@@ -142,6 +143,10 @@ class Radar:
     def for_range_bins(self) -> "Radar":
         """The same radar after range compression."""
         return Radar(**{key: value for key, value in vars(self).items() if key not in FAST_TIME_FIELDS})
+
+    def with_code(self, code: Tensor) -> "Radar":
+        fields: dict[str, Any] = vars(self) | {"code": code}
+        return Radar(**fields)
 
     def velocity(self, doppler: Tensor) -> Tensor | None:
         """Closing speed in m/s, positive towards the radar; None without the carrier and the pulse interval."""

@@ -45,12 +45,7 @@ class Scene:
     def echo(self, radar: Radar) -> Tensor:
         """The noise-free samples, (..., rx, pulse), or for a radar with raw samples (..., rx, pulse, fast)."""
         steering, sine, doppler, amplitude = self.seen_by(radar)
-        if steering.fast is None:
-            return steering.echo(sine, doppler, amplitude)
-        slow = steering.atoms(sine, doppler) * amplitude[..., None, None]
-        return (slow.flatten(-2).mT @ steering.fast.factor(doppler, self.delay(steering))).unflatten(
-            -2, slow.shape[-2:]
-        )
+        return steering.echo(sine, doppler, amplitude, None if steering.fast is None else self.delay(steering))
 
     def delay(self, steering: Steering) -> Tensor:
         """(..., target), as `FastTime` takes it."""

@@ -154,10 +154,13 @@ class Steering:
         across, along = self.factors(*place[:2])
         return abs_squared(across).sum(-1) * abs_squared(along).sum(-1) * (1 if self.fast is None else self.fast.energy)
 
-    def echo(self, sine: Tensor, doppler: Tensor, amplitude: Tensor) -> Tensor:
-        """The noise-free samples, (..., rx, pulse)."""
-        across, along = self.factors(sine, doppler)
-        return (across * amplitude[..., None]).mT @ along
+    def echo(self, sine: Tensor, doppler: Tensor, amplitude: Tensor, delay: Tensor | None = None) -> Tensor:
+        """The noise-free samples, (..., rx, pulse), or with delays (..., rx, pulse, fast)."""
+        if self.fast is None or delay is None:
+            across, along = self.factors(sine, doppler)
+            return (across * amplitude[..., None]).mT @ along
+        slow = self.atoms(sine, doppler) * amplitude[..., None, None]
+        return (slow.flatten(-2).mT @ self.fast.factor(doppler, delay)).unflatten(-2, slow.shape[-2:])
 
     def echo_and_jacobian(self, sine: Tensor, doppler: Tensor, amplitude: Tensor) -> tuple[Tensor, Tensor]:
         """The echo, and its derivatives (..., 4 target, rx, pulse) by sines, Dopplers, real and imaginary parts."""

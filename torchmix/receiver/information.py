@@ -30,8 +30,9 @@ class Information(NamedTuple):
 
     def matrix(self, rows: Tensor, noise_std: Tensor) -> Tensor:
         """Of (..., part) readings, on the parameters of the means' derivatives (..., parameter, part) and noise_std."""
-        information = (rows * self.signal[..., None, :]) @ rows.mT
-        column = (rows @ self.cross[..., None]) / noise_std[..., None, None]
+        wide = rows.double()  # which autocast leaves alone, in the backward pass too
+        information = ((wide * self.signal[..., None, :]) @ wide.mT).to(rows.dtype)
+        column = (wide @ self.cross[..., None].double()).to(rows.dtype) / noise_std[..., None, None]
         corner = (self.noise.sum(-1) / noise_std**2)[..., None, None]
         return torch.cat([torch.cat([information, column], -1), torch.cat([column.mT, corner], -1)], -2)
 

@@ -137,7 +137,8 @@ class Likelihood:
 
 def _rms(parts: Tensor) -> Tensor:
     peak = parts.detach().abs().amax(-1, keepdim=True).clamp_min(torch.finfo(parts.dtype).tiny)  # squares may overflow
-    return torch.linalg.vector_norm(parts / peak, dim=-1) * peak[..., 0] * math.sqrt(2 / parts.shape[-1])
+    power = 2 * (parts / peak).square().mean(-1)
+    return torch.where(power > 0, power, 1).sqrt() * peak[..., 0] * (power != 0)
 
 
 def _rms_from_signs(signs: Tensor, thresholds: Tensor) -> Tensor:

@@ -4,10 +4,12 @@ Everything is built on erfcx: torch's `ndtr` is zero at -9, and the float32 grad
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchmix.derivatives import is_traced
 
 
 class CellTerms(NamedTuple):
@@ -27,13 +29,21 @@ class CellTerms(NamedTuple):
 
 def cost_and_mills(margin: Tensor) -> tuple[Tensor, Tensor]:
     """`-ln Phi(x)` and the inverse Mills ratio `phi(x) / Phi(x)`, which is minus its slope. Both are differentiable."""
-    return _CostAndMills.apply(margin) if margin.requires_grad else _evaluate(margin)
+    if not is_traced(margin):
+        return _evaluate(margin, margin.abs())
+    # The slope of `abs` is wrong at zero, and that of erfcx cancels far in the tail.
+    is_far = margin < _series_start(margin)
+    near, far = margin.masked_fill(is_far, 0), -margin.masked_fill(~is_far, -1)
+    cost, mills = _evaluate(near, torch.where(near < 0, -near, near))
+    inverse = far.pow(-2)
+    series = far * (1 + inverse * (1 - inverse * (2 - inverse * (10 - 74 * inverse))))
+    far_cost = far.square() / 2 + (series.clamp_min(1) * math.sqrt(2 * math.pi)).log()
+    return torch.where(is_far, far_cost, cost), torch.where(is_far, series, mills)
 
 
 def curvature(margin: Tensor, mills: Tensor) -> Tensor:
     """The second derivative of `-ln Phi(x)`, between 0 and 1."""
-    # Beyond this point x + mills cancels to less accuracy than the asymptotic series has.
-    switch = -((518 / torch.finfo(margin.dtype).eps) ** 0.1)
+    switch = _series_start(margin)
     inverse = margin.clamp_max(switch).pow(-2)
     return torch.where(margin < switch, 1 - inverse * (1 - inverse * (6 - 50 * inverse)), mills * (margin + mills))
 
@@ -62,8 +72,13 @@ def cell_terms(mean: Tensor, half_width: Tensor) -> CellTerms:
     return CellTerms(*(term.to(mean.dtype) for term in terms))
 
 
-def _evaluate(margin: Tensor) -> tuple[Tensor, Tensor]:
-    distance = margin.abs() * math.sqrt(0.5)
+def _series_start(margin: Tensor) -> float:
+    """Below this, x + mills cancels to less accuracy than the asymptotic series has."""
+    return -((518 / torch.finfo(margin.dtype).eps) ** 0.1)
+
+
+def _evaluate(margin: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+    distance = size * math.sqrt(0.5)
     scaled_tail = torch.special.erfcx(distance) * 0.5
     exponent = distance.square()
     bell = torch.exp(-exponent)
@@ -72,16 +87,3 @@ def _evaluate(margin: Tensor) -> tuple[Tensor, Tensor]:
     cost = torch.where(wrong_side, exponent - scaled_tail.log(), -torch.log1p(minus_tail))
     mills = torch.where(wrong_side, scaled_tail.reciprocal(), bell / (1 + minus_tail))
     return cost, mills * (2 * math.pi) ** -0.5
-
-
-class _CostAndMills(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, margin: Tensor) -> tuple[Tensor, Tensor]:
-        cost, mills = _evaluate(margin)
-        ctx.save_for_backward(margin, mills)
-        return cost, mills
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
-        margin, mills = ctx.saved_tensors
-        return -gradients[0] * mills - gradients[1] * curvature(margin, mills)

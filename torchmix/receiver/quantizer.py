@@ -83,7 +83,8 @@ class MixedQuantizer(nn.Module):
             else:
                 buffers[name] = part
         for name, values in buffers.items():
-            self.register_buffer(name, values)
+            # A tensor that is being trained stays linked, so that this module sees each of its updates.
+            self.register_buffer(name, values if values is None or values.requires_grad else values.clone())
 
     @property
     def high_precision(self) -> Tensor:
@@ -138,6 +139,12 @@ class MixedQuantizer(nn.Module):
         return (
             readings if self.valid is None else torch.where(per_pulse(self.valid, axes).to(samples.device), readings, 0)
         )
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        """Loading writes in place, which must not reach the caller's tensors."""
+        for name, values in list(self.named_buffers(recurse=False, remove_duplicate=False)):
+            setattr(self, name, values.detach().clone())
+        super()._load_from_state_dict(*args, **kwargs)
 
 
 ADC_FIELDS = ("high_precision", "thresholds", "bits", "step", "full_scale", "valid")

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -85,11 +86,10 @@ class ScenePrior:
         return Draw(targets, Scene(*_draw_listed(self.reflectors, radar, scenes, rng)), noise_std)
 
     def mean_echo(self, radar: Radar) -> Tensor:
-        """(rx, pulse), averaged over 4096 scenes. Scattered targets have random phases, so they add nothing to it."""
+        """Averaged over 4096 scenes. Scattered targets have random phases, so they add nothing to it."""
         rng, listed = np.random.default_rng(0), self.targets + self.reflectors
-        return torch.stack([Scene(*_draw_listed(listed, radar, 64, rng)).echo(radar).mean(0) for _ in range(64)]).mean(
-            0
-        )
+        crowds = (Scene(*(field.ravel() for field in _draw_listed(listed, radar, 64, rng))) for _ in range(64))
+        return reduce(torch.add, (crowd.echo(radar) for crowd in crowds)) / 4096
 
 
 def _draw_listed(

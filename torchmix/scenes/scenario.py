@@ -10,6 +10,7 @@ from torch import Tensor
 from torchmix.errors import require_count, require_memory
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
+from torchmix.model.tensors import as_real
 from torchmix.receiver.adcs import matched_step
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.quantizer import ADC_FIELDS, MixedQuantizer
@@ -43,7 +44,7 @@ class AdcLayout:
             fields["step"] = matched_step(self.bits, power)
         if self.thresholds is None:
             if self.bits > 1:
-                power = 2 * (fields["step"].expand_as(power) * (1 - 1 / self.levels) / 2) ** 2
+                power = 2 * (as_real("step", fields["step"]).expand_as(power) * (1 - 1 / self.levels) / 2) ** 2
             fields["thresholds"] = level_thresholds(radar, power, per=self.per, levels=self.levels, seed=seed)
         return MixedQuantizer(**fields)
 

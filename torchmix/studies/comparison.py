@@ -1,75 +1,140 @@
 """A learned design beside the simple rules, on fresh scenes."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torchmix.bounds.raw_fisher import echo_at
 from torchmix.design.dataset import SceneDataset, from_batch
-from torchmix.design.objective import CrbTrace, mean_loss
+from torchmix.design.objective import CrbTrace, fast_samples, mean_loss
 from torchmix.design.placement import MAX_ENUMERATED, Loss, best_placement
+from torchmix.model.radar import Radar
+from torchmix.model.tensors import abs_squared
+from torchmix.receiver.adcs import switching_schedule
 from torchmix.receiver.quantizer import MixedQuantizer
-from torchmix.receiver.thresholds import level_thresholds
 from torchmix.scenes.scenario import AdcLayout, Scenario
 from torchmix.scenes.simulation import received_power
 from torchmix.studies.monte_carlo import monte_carlo
 
-_SCENES, _SCENES_AT_ONCE = 512, 32
+_BATCHES = 16
+_MAX_ENUMERATED_BY_LOBES = 50  # each placement needs a search of its own
 
 
 @dataclass(frozen=True)
 class Contender:
-    """`loss_db` is the weighted CRB trace, and `estimator` the summary of the default estimator's trials."""
+    """The losses are the objectives "weighted" and "lobes", and `estimator` the summary of the estimator's trials."""
 
     name: str
     precise_receivers: list[int]
     loss_db: float
     estimator: dict[str, float]
+    lobes_loss_db: float
+    switched: bool
+
+
+def scenes_at_once(radar: Radar) -> int:
+    return 4 if radar.is_raw else 32
 
 
 class FreshScenes:
     """Scenes that no training run has seen: training draws with the scenario's seed, and these with the next ones."""
 
     def __init__(self, scenario: Scenario, offset: int) -> None:
-        self._radar = scenario.radar
-        batch = SceneDataset(scenario.prior, scenario.radar, _SCENES, scenario.seed + offset).batch
-        starts = range(0, _SCENES, _SCENES_AT_ONCE)
+        self._radar, self._noise_std, size = scenario.radar, scenario.prior.noise_std, scenes_at_once(scenario.radar)
+        scenes = SceneDataset(scenario.prior, self._radar, _BATCHES * size, scenario.seed + offset).batch
         self._draws = [
-            from_batch({key: x[start : start + _SCENES_AT_ONCE] for key, x in batch.items()}) for start in starts
+            from_batch({key: x[start : start + size] for key, x in scenes.items()}, self._radar.is_raw)
+            for start in range(0, _BATCHES * size, size)
         ]
-        self._noise_std = scenario.prior.noise_std
 
     def power(self) -> float:
-        return float(
-            np.mean([received_power(d.everything.echo(self._radar), self._noise_std).mean() for d in self._draws])
-        )
+        radar = self._radar
+        echoes = (echo_at(radar, draw.everything, fast_samples(radar, turn)) for turn, draw in enumerate(self._draws))
+        return float(np.mean([received_power(echo, self._noise_std, radar.is_raw).mean() for echo in echoes]))
 
-    def loss(self, thresholds: torch.Tensor) -> Loss:
-        return mean_loss([CrbTrace(self._radar, draw, thresholds) for draw in self._draws])
+    def loss(self, adc: MixedQuantizer | Tensor, objective: str = "weighted", recoded: Radar | None = None) -> Loss:
+        return mean_loss(list(self._traces(adc, objective, recoded)))
+
+    def own_loss(self, adc: MixedQuantizer, objective: str, recoded: Radar | None = None) -> float:
+        """For the ADCs' own placement, with one batch in memory at a time."""
+        return float(np.mean([float(trace(adc.placement[None])) for trace in self._traces(adc, objective, recoded)]))
+
+    def _traces(self, adc: MixedQuantizer | Tensor, objective: str, recoded: Radar | None) -> Iterator[CrbTrace]:
+        radar, reference = (self._radar, None) if recoded is None else (recoded, self._radar)
+        return (CrbTrace(radar, draw, adc, objective, 1, turn, reference) for turn, draw in enumerate(self._draws))
 
 
 @torch.no_grad()
 def compare_designs(
-    scenario: Scenario, learned: MixedQuantizer, trials: int, progress: bool = False
+    scenario: Scenario,
+    learned: MixedQuantizer,
+    trials: int,
+    progress: bool = False,
+    objective: str = "weighted",
+    recoded: Radar | None = None,
 ) -> list[Contender]:
-    """The rules choose their placements on the very scenes that judge them, which can only favour them."""
-    radar, scenes = scenario.radar, FreshScenes(scenario, 1)
-    budget = int(learned.high_precision.sum())
-    search = "best" if math.comb(radar.receivers, budget) <= MAX_ENUMERATED else "greedy"
-    paper = level_thresholds(radar, scenes.power(), seed=scenario.seed)
-    designs = {
-        "learned": (learned.thresholds, learned.high_precision),
-        f"learned thresholds, {search} placement": (learned.thresholds, None),
-        f"mean echo, {search} placement": (scenario.prior.mean_echo(radar), None),
-        f"zero, {search} placement": (torch.zeros(1, 1, dtype=torch.complex128), None),
-        "paper": (paper, torch.arange(radar.receivers) < budget),
-    }
-    contenders = []
-    for name, (thresholds, mask) in designs.items():
-        loss = scenes.loss(thresholds)
-        mask = best_placement(loss, radar.receivers, budget) if mask is None else mask
-        trial_scenario = replace(scenario, adc=AdcLayout(mask, thresholds), seed=scenario.seed + 2)
-        summary = monte_carlo(trial_scenario, trials, progress=progress).summary()
-        contenders.append(Contender(name, mask.nonzero()[:, 0].tolist(), float(loss(mask[None])), summary))
+    """The rules choose their placements on the very scenes that judge them, which can only favour them.
+
+    They keep the scenario's code and step. `recoded` is the learned design's radar, if it has a code of its own.
+    """
+    scenes, contenders, judged = FreshScenes(scenario, 1), [], dict[tuple[Any, ...], Contender]()
+    power = torch.tensor(scenes.power(), dtype=torch.float64)
+    paper = replace(scenario.adc, thresholds=None, per="pulse", levels=8).quantizer(
+        scenario.radar, power, scenario.seed
+    )
+
+    def enter(name: str, adc: MixedQuantizer, mask: Tensor) -> None:
+        radar, placed = recoded if adc is learned else None, _changed(adc, high_precision=mask)
+        levels = adc.thresholds.expand(*mask.shape[:1], scenario.radar.pulses, *adc.thresholds.shape[2:]) + 0.0
+        key = (radar, adc.step and float(adc.step), mask.numpy().tobytes(), levels.numpy().tobytes())
+        if key in judged:  # rules often coincide
+            contenders.append(replace(judged[key], name=name))
+            return
+        trial = Scenario(radar or scenario.radar, AdcLayout(**placed.description()), scenario.prior, scenario.seed + 2)
+        summary = monte_carlo(trial, trials, progress=progress).summary()
+        crb, lobes = (scenes.own_loss(placed, kind, radar) for kind in ("weighted", "lobes"))
+        served = mask.view(len(mask), -1).any(1).nonzero()[:, 0].tolist()
+        contenders.append(Contender(name, served, crb, summary, lobes, mask.ndim == 2))
+        judged[key] = contenders[-1]
+
+    mask, kind = learned.high_precision, "lobes" if objective == "lobes" else "weighted"
+    receivers, budget = len(mask), int(mask.sum(0).max())
+    most = _MAX_ENUMERATED_BY_LOBES if kind == "lobes" else MAX_ENUMERATED
+    rules = {name: _changed(paper, thresholds=levels) for name, levels in _simple_thresholds(scenario)}
+    enter("learned", learned, mask)
+    for name, adc in ({"learned thresholds": learned} | rules).items():
+        if mask.ndim == 1:
+            loss = scenes.loss(adc, kind, recoded if adc is learned else None)
+            search = "best" if math.comb(receivers, budget) <= most else "greedy"
+            enter(f"{name}, {search} placement", adc, best_placement(loss, receivers, budget, most))
+        elif budget:
+            enter(f"{name}, even switching", adc, switching_schedule(receivers, mask.shape[1], budget))
+    if mask.ndim == 2 and 0 < 2 * budget < receivers:
+        enter("zero, switching between the edges", rules["zero"], _edge_schedule(scenario.radar, budget))
+    enter("paper", paper, torch.arange(receivers) < budget)
     return contenders
+
+
+def _changed(adc: MixedQuantizer, **changes: Any) -> MixedQuantizer:
+    return MixedQuantizer(**adc.description() | changes)
+
+
+def _simple_thresholds(scenario: Scenario) -> Iterator[tuple[str, Tensor]]:
+    """A raw echo swings about its mean within each pulse, so a rule there is to sit on one typical sample of it."""
+    echo = scenario.prior.mean_echo(scenario.radar)
+    yield "mean echo", echo.mean(-1, keepdim=True) if scenario.radar.is_raw else echo
+    if scenario.radar.is_raw:
+        yield "one sample of the echo", echo[..., abs_squared(echo).sum((0, 1)).median(0).indices, None]
+    yield "zero", echo.new_zeros([1] * echo.ndim)
+
+
+def _edge_schedule(radar: Radar, budget: int) -> Tensor:
+    """Among the outermost receivers at either end, as the CRB alone would have it."""
+    order, mask = radar.rx_positions.argsort(), torch.zeros(radar.receivers, radar.pulses, dtype=torch.bool)
+    mask[torch.cat([order[:budget], order[-budget:]])] = switching_schedule(2 * budget, radar.pulses, budget)
+    return mask

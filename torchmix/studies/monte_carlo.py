@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from torchmix.derivatives import without_autocast
 from torchmix.errors import InputError, require_count
 from torchmix.imaging.grid import Grid
 from torchmix.io.atomic import PathLike
@@ -24,6 +25,7 @@ class Study:
         return summarize(self.trials)
 
 
+@without_autocast()
 def monte_carlo(
     scenario: Scenario,
     trials: int,

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmix.derivatives import refuse_derivatives, without_autocast
 from torchmix.errors import InputError
 from torchmix.faults.treatment import Treatment
 from torchmix.fitting.fitter import Fitter
@@ -66,6 +67,7 @@ class Calibration:
         return calibrated
 
 
+@without_autocast()
 def calibrate(
     capture: Capture,
     angle: float | None = None,
@@ -84,6 +86,7 @@ def calibrate(
             slow.
         index: that element; by default the one with the strongest echo.
     """
+    refuse_derivatives("calibrate", "train the gains through refine", capture, capture.radar)
     if angle is None and index is not None:
         raise InputError("the reflector's bin is given, but not its angle")
     if angle is not None and not abs(angle) < math.pi / 2:

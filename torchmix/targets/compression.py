@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from torchmix.derivatives import refuse_derivatives, without_autocast
 from torchmix.errors import MAX_RAW_MEMORY_GB, InputError
 from torchmix.imaging.ranging import range_compress
 from torchmix.receiver.capture import Capture
@@ -11,6 +12,7 @@ from torchmix.receiver.likelihood import Likelihood
 from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator
 
 
+@without_autocast()
 def range_bins(capture: Capture, *, max_memory_gb: float = MAX_RAW_MEMORY_GB) -> Capture:
     """Precise range bins (..., range, rx, pulse), one for each fast-time sample, with their `range_m`.
 
@@ -19,6 +21,7 @@ def range_bins(capture: Capture, *, max_memory_gb: float = MAX_RAW_MEMORY_GB) ->
     replaced by its mean given its reading and that fit. The result carries no gradients.
     """
     radar = capture.radar
+    refuse_derivatives("range_bins", "refine takes raw frames", capture, radar)
     if not radar.is_raw:
         raise InputError("the capture already holds range bins; raw samples come with a waveform or a chirp slope")
     estimator = make_estimator(capture, "ml", DEFAULT_FALSE_ALARM_RATE, max_memory_gb=max_memory_gb)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchmix.bounds.ambiguity import alias_offsets, alias_warning
+from torchmix.derivatives import refuse_derivatives, without_autocast
 from torchmix.errors import MAX_MEMORY_GB, MAX_RAW_MEMORY_GB, InputError, require_count, require_memory
 from torchmix.imaging.classical import check_size
 from torchmix.imaging.grid import Grid
@@ -26,6 +27,7 @@ DEFAULT_FALSE_ALARM_RATE = 0.005
 MAX_TARGETS, MAX_RAW_TARGETS = 64, 1000
 
 
+@without_autocast()
 def estimate(
     capture: Capture,
     method: str = "ml",
@@ -58,6 +60,7 @@ def estimate(
         max_memory_gb: refuse a problem whose work for one batch element would need more; 4, or for raw frames 8.
         workers, cluster: local processes, or a Dask scheduler's address. The result does not depend on them.
     """
+    refuse_derivatives("estimate", "pass its targets to refine", capture, capture.radar)
     view = _view(capture.radar, max_angle, max_doppler, max_speed_mps)
     estimator = make_estimator(capture, method, false_alarm_rate, count, max_targets, grid, max_memory_gb, view)
     levels = None if noise_std is None else capture.per_element("noise_std", as_real("noise_std", noise_std)).flatten()

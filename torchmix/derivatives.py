@@ -1,0 +1,78 @@
+"""What keeps derivatives exact in every mode of autograd, or else refuses them."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+from torchmix.errors import InputError
+
+
+def is_transformed() -> bool:
+    """Whether this runs inside a transform of `torch.func`, whose tensors hide what the outer ones track."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_traced(*tensors: Tensor | None) -> bool:
+    """Whether any mode may differentiate through these. `no_grad` does not stop the forward mode."""
+    if torch.is_inference_mode_enabled():
+        return False
+    return is_transformed() or any(
+        (x.requires_grad and torch.is_grad_enabled()) or unpack_dual(x).tangent is not None
+        for x in tensors
+        if x is not None
+    )
+
+
+@torch.no_grad()
+def refuse_derivatives(name: str, instead: str, *holders: object) -> None:
+    """The forward mode and `torch.func` would take a detached result's derivative for zero."""
+    if is_traced(*(x for holder in holders for x in vars(holder).values() if isinstance(x, Tensor))):
+        raise InputError(f"{name} has no derivatives; {instead}")
+
+
+@contextmanager
+def without_autocast() -> Iterator[None]:
+    """Autocast takes real matrix products to three digits, which no bound or fit survives. Also a decorator."""
+    with ExitStack() as stack:
+        for device in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
+def up_to_second_order(values: Tensor, name: str) -> Tensor:
+    """The same values, of which a third derivative is an error."""
+    return values + _Zero.apply(values, 2, name) if is_traced(values) else values
+
+
+class _Zero(torch.autograd.Function):
+    """Zero, with so many derivatives."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(values: Tensor, orders: int, name: str) -> Tensor:
+        return torch.zeros_like(values)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        values, ctx.orders, ctx.name = inputs
+        ctx.save_for_backward(values)
+        ctx.save_for_forward(values)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        if not ctx.orders:
+            raise NotImplementedError(f"{ctx.name} has first and second derivatives only")
+        return tangents[0] * _Zero.apply(ctx.saved_tensors[0], ctx.orders - 1, ctx.name)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        # The forward mode does not see into a `jvp`, so a second level of it would pass unnoticed.
+        if sum(level.key().name == "Jvp" for level in torch._C._functorch.get_interpreter_stack() or ()) > 1:
+            ctx.orders = 0
+        return _Zero.jvp(ctx, *gradients), None, None
