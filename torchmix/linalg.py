@@ -20,6 +20,11 @@ def solve_upper(factor: Tensor, columns: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, columns.conj().resolve_conj(), upper=True).conj().resolve_conj()
 
 
+def solve_factored(factor: Tensor, columns: Tensor) -> Tensor:
+    """As `torch.cholesky_solve`, which copies the factor at each call."""
+    return solve_upper(factor, solve_lower(factor, columns))
+
+
 def log_det(factor: Tensor) -> Tensor:
     return 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
 

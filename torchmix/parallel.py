@@ -1,13 +1,16 @@
 """The one way that independent jobs run: in this process, on local workers or on a Dask cluster.
 
-A job always gets one thread, wherever it runs, because the order of a threaded sum changes its last bits.
+Each operation of a job gets one thread, wherever it runs, because the order of a threaded sum changes its last bits. A
+job that has the machine to itself spreads its own fixed blocks over the cores instead, with `map_blocks`.
 """
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextvars import ContextVar
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 import joblib
 import torch
@@ -18,6 +21,8 @@ from torchmix.errors import InputError, require_count
 _POOL_START_SECONDS = 3.0  # new workers must import torch; shorter work stays in this process
 _MAX_POOL_LOSSES = 3
 _pool_is_warm = False
+_spare_cores: ContextVar[ThreadPoolExecutor | None] = ContextVar("spare_cores", default=None)
+Block, Outcome = TypeVar("Block"), TypeVar("Outcome")
 
 
 def run_jobs(
@@ -42,13 +47,26 @@ def run_jobs(
     yield from tqdm(results, desc=progress, total=len(keys), disable=None if progress else True, leave=False)
 
 
-def _run(work: Callable[[Any], Any], key: int, argument: Any) -> tuple[int, Any]:
-    threads = torch.get_num_threads()
+def map_blocks(work: Callable[[Block], Outcome], blocks: Iterable[Block]) -> list[Outcome]:
+    """In order, and on threads if the running job has cores to spare. The work must need no gradients."""
+    threads, blocks = _spare_cores.get(), list(blocks)
+    if threads is None or len(blocks) < 2:
+        return list(map(work, blocks))
+    return list(threads.map(torch.inference_mode(torch.is_inference_mode_enabled())(work), blocks))
+
+
+def _run(work: Callable[[Any], Any], key: int, argument: Any, cores: int = 1) -> tuple[int, Any]:
+    before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        return key, work(argument)
+        with ThreadPoolExecutor(cores, initializer=torch.set_num_threads, initargs=(1,)) as threads:
+            token = _spare_cores.set(threads if cores > 1 else None)
+            try:
+                return key, work(argument)
+            finally:
+                _spare_cores.reset(token)
     finally:
-        torch.set_num_threads(threads)
+        torch.set_num_threads(before)
 
 
 def _locally(
@@ -63,7 +81,7 @@ def _locally(
         if count > 1 and left > 1 and (workers or pays):
             yield from _on_pool(work, job, keys[done:], count)
             return
-        yield _run(work, key, job(key))
+        yield _run(work, key, job(key), count)
 
 
 def _on_pool(
@@ -73,7 +91,7 @@ def _on_pool(
     _pool_is_warm = True
     pending, losses = dict.fromkeys(keys), 0
     while pending:
-        pool = joblib.Parallel(workers, backend="loky", return_as="generator_unordered", max_nbytes=None)
+        pool = joblib.Parallel(workers, backend="loky", return_as="generator_unordered", max_nbytes=None, batch_size=1)
         try:
             for key, result in pool(joblib.delayed(_run)(work, key, job(key)) for key in list(pending)):
                 del pending[key]

@@ -91,16 +91,16 @@ def test_the_loss_of_other_adcs_is_that_of_the_public_bound(raw):
     )
 
 
-@pytest.mark.parametrize("noise_std", [1e-3, 2.2])
+@pytest.mark.parametrize("noise_std", [1e-3, 1.2])
 def test_wrong_lobes_add_the_error_that_a_search_makes(noise_std):
     """At low SNR sidelobes win. At high SNR only the grating lobe of an array at 0.7 wavelengths does."""
-    radar = tm.Radar([0], np.arange(4) * (0.7 if noise_std < 1 else 0.5), np.ones((1, 16)))
-    scene, shares = tm.Scene([[0.9 if noise_std < 1 else 0.2]], 0.4, 1), torch.ones(1, 4, 16).double()
+    radar = tm.Radar([0], np.arange(4) * 0.7 if noise_std < 1 else [0], np.ones((1, 16)))
+    scene, shares = tm.Scene([[0.9 if noise_std < 1 else 0.2]], 0.4, 1), torch.ones(1, radar.receivers, 16).double()
     predicted = WrongLobes(radar, scene, torch.tensor([noise_std])).squared_errors(shares)[0]
     if noise_std < 1:
         assert predicted.tolist() == pytest.approx([(0.9 - np.arcsin(np.sin(0.9) - 1 / 0.7)) ** 2 / 3, 0], abs=1e-3)
         return
-    capture = tm.simulate(radar, scene, tm.MixedQuantizer([True] * 4), torch.full((4000,), noise_std).double())
+    capture = tm.simulate(radar, scene, tm.MixedQuantizer([True]), torch.full((4000,), noise_std).double())
     image = tm.matched_filter(capture)
     jumps = image.grid.doppler[image.amplitude.abs().amax(1).argmax(1)] - 0.4
     jumps = torch.exp(1j * jumps).angle()

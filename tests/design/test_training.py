@@ -165,13 +165,11 @@ scene: {random: {count: 1}, reflectors: {range_m: 0, angle_deg: 9, doppler_rad: 
 design: {learn: thresholds, steps: 200, comparison_trials: 1}
 """)
     assert study("design raw.yaml --out out").code == 0
-    designs = json.loads(Path("out/comparison.json").read_text())["designs"]
-    _, own, mean, chip, *_ = (design["loss_db"] for design in designs)
-    assert (
-        own - chip < (mean - chip) / 4
-        and mean > chip + 2
-        and tm.load_design("out/design.npz")[1].thresholds.shape == (3, 4, 1)
-    )
+    radar, adc = tm.load_design("out/design.npz")
+    chip = tm.Scene(np.radians(9), 0, 20, 0).echo(radar)[1:, :, :1]
+    torch.testing.assert_close(*(torch.view_as_real(x).abs() for x in (adc.thresholds[1:], chip)), atol=0.5, rtol=0)
+    designs = {design["name"]: design for design in json.loads(Path("out/comparison.json").read_text())["designs"]}
+    assert designs["learned"]["loss_db"] < designs["mean echo, best placement"]["loss_db"] - 1
 
 
 @pytest.mark.parametrize(("per", "shape"), [("pulse", (1, 16)), ("receiver", (4, 1))])

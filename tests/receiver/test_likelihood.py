@@ -34,3 +34,13 @@ def test_negative_log_likelihood_is_the_papers():
     scale = likelihood.scale
     actual = likelihood.negative_log(torch.from_numpy(echo)[likelihood.order] / scale, scale / 0.9)
     assert actual + 32 * (np.log(np.pi) + 2 * scale.log()) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-11), (torch.float32, 2e-5)])
+def test_the_quick_probit_matches_scipy_on_both_sides_of_its_reach(dtype, tolerance):
+    x = torch.cat([torch.linspace(-40, 40, 321), torch.tensor([1e4])]).to(dtype)
+    cost, mills = cost_and_mills(x)
+    wide, eps = x.double().numpy(), torch.finfo(dtype).eps
+    assert cost.tolist() == pytest.approx(-norm.logcdf(wide), rel=tolerance, abs=eps)
+    assert mills.tolist() == pytest.approx(np.exp(norm.logpdf(wide) - norm.logcdf(wide)), rel=tolerance, abs=eps**2)
+    assert mills[-1] == 0 and cost_and_mills(x[0])[0] == cost[0]

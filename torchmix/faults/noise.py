@@ -12,7 +12,9 @@ from torchmix.faults.evidence import CHANCE, MARGIN, at_own_noise
 from torchmix.faults.screening import BURST, DEAD, STUCK, is_constant
 from torchmix.fitting.fit import Fit
 from torchmix.model.tensors import real_parts
+from torchmix.parallel import map_blocks
 from torchmix.receiver.likelihood import Likelihood, Removal
+from torchmix.receiver.readings import Expansion, Readings
 
 _MOST_REMOVED = 0.25  # of the samples; more than this is no burst, but what the noise is like
 _DEAD_GAIN = 0.25  # of what the fit expects: nine times the usual error of a channel
@@ -163,26 +165,30 @@ def _for_groups(fit: Fit, groups: Tensor) -> Remedy | None:
     if used.sum() < 2 or not likelihood.has_scale:
         return None
     leverage, values, terms = summed(local.leverage), summed(likelihood.readings.values), local.terms
-    slope = summed(terms.gap * terms.slope - terms.resolved) + leverage
-    bend = summed(terms.lever.square() * terms.curvature + terms.stiffness) + 1 / 4
+    slope, bend = map(summed, _by_log_eta(terms))
+    slope, bend = slope + leverage, bend + 1 / 4
     if (slope.square() / bend).sum() < used.sum() + MARGIN:
         return None
     # Of a raw frame, an even sample of the readings sets the levels. All of them then judge those.
     group, stride = likelihood.per_part(groups), 2 * (len(terms.gap) >> 18) + 1
     some, whitening = likelihood.readings.select(slice(None, None, stride)), local.whitening.expand_as(terms.gap)
-    change = (-slope / bend).clamp(-0.75, 3).log1p()
-    for _ in range(9):
+    change = torch.zeros_like(slope)
+    for _ in range(10):
+        step = (-(slope + change / 4) / bend).clamp(-0.75, 3).log1p()
+        change = change + step
+        if step.square() @ bend < 0.1:  # nats left to gain
+            break
         factor = change.exp()[group[::stride]]
         trial = some.expand(terms.gap[::stride] * factor, whitening[::stride] * factor)
-        parts = [trial.gap * trial.slope - trial.resolved, trial.lever.square() * trial.curvature + trial.stiffness]
-        slope, bend = (stride * torch.zeros_like(change).index_add(0, group[::stride], x) for x in parts)
-        bend = bend + 1 / 4
-        change = change + (-(slope + leverage + change / 4) / bend).clamp(-0.75, 3).log1p()
+        slope, bend = (stride * torch.zeros_like(change).index_add(0, group[::stride], x) for x in _by_log_eta(trial))
+        slope, bend = slope + leverage, bend + 1 / 4
     factor = change.exp()[group]
-    misfit = sum(
-        likelihood.readings.select(x).expand(terms.gap[x] * factor[x], whitening[x] * factor[x], curved=False).misfit
-        for x in (slice(first, first + _BLOCK_PARTS) for first in range(0, len(factor), _BLOCK_PARTS))
-    )
+
+    def misfit_of(block: tuple[slice, Readings]) -> Tensor:
+        own = factor[block[0]]
+        return block[1].expand(terms.gap[block[0]] * own, whitening[block[0]] * own, curved=False).misfit
+
+    misfit = sum(map_blocks(misfit_of, likelihood.readings.blocks(_BLOCK_PARTS, factor.dtype)))
     gain = terms.misfit - misfit + (values - leverage) @ change
     quietness = factor if likelihood.quietness is None else factor * likelihood.quietness
     is_value = likelihood.readings.values > 0
@@ -191,6 +197,12 @@ def _for_groups(fit: Fit, groups: Tensor) -> Remedy | None:
     if not fit.fitter.noise_is_fixed:
         quietness = quietness / (quietness[is_value] if values.any() else quietness).median()
     return Remedy(float(gain - (4 * bend).log()[used].sum() / 2) - MARGIN, likelihood.changed(quietness=quietness))
+
+
+def _by_log_eta(terms: Expansion) -> tuple[Tensor, Tensor]:
+    """The slope and the curvature of each reading's cost."""
+    slope = (terms.gap * terms.slope).sub_(terms.resolved)
+    return slope, terms.lever.square().mul_(terms.curvature).add_(terms.stiffness)
 
 
 def _rates(count: int, bits: int) -> list[float]:

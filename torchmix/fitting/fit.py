@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmix.fitting.flaws import Echo
-from torchmix.linalg import information_factor
+from torchmix.linalg import information_factor, solve_factored
 from torchmix.model.tensors import abs_squared
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.receiver.readings import Expansion
@@ -63,6 +63,11 @@ class Local:
         """In the shape of the samples: what the fit leaves of them, times the weights."""
         return self.likelihood.as_samples(self.slope * (self.whitening / -2))
 
+    @cached_property
+    def single_residual(self) -> Tensor:
+        """Single precision is ample for what is mostly noise."""
+        return self.residual.to(torch.complex64)
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -93,11 +98,17 @@ class Fit:
     @cached_property
     def evidence(self) -> Tensor:
         """Each target's Wald statistic in nats: its power over its amplitude's variance, at a fixed noise level."""
-        variance = torch.linalg.inv_ex(self.information[:-1, :-1]).inverse.diagonal()
-        first = self.point.place.numel()
-        return (
-            abs_squared(self.point.amplitude) / variance[first : first + 2 * self.order].view(2, -1).sum(0)
-        ).nan_to_num(0)
+        first, information = self.point.place.numel(), self.information[:-1, :-1]
+        factor, failed = torch.linalg.cholesky_ex(information)
+        # The trailing block of a factor is that of the trailing parameters with the others free.
+        inverse = (
+            torch.linalg.inv_ex(information)[0][first:, first:]
+            if failed
+            else torch.cholesky_inverse(factor[first:, first:])
+        )
+        return (abs_squared(self.point.amplitude) / inverse.diagonal()[: 2 * self.order].view(2, -1).sum(0)).nan_to_num(
+            0
+        )
 
     @property
     def strength(self) -> Tensor:
@@ -126,6 +137,15 @@ class Fit:
     def with_targets(self, place: Tensor, amplitude: Tensor) -> Tensor:
         """The parameters with other targets, or with each of a batch of them."""
         return self.point._replace(place=place, amplitude=amplitude).vector()
+
+    def without(self, dropped: Tensor) -> tuple[Tensor, Tensor]:
+        """The places and amplitudes of the other targets, which take over what they can of these ones' echo."""
+        kept = torch.ones_like(self.point.place[0], dtype=torch.bool).index_fill(0, dropped, False)
+        own, stays = slice(self.point.place.numel(), self.point.place.numel() + 2 * self.order), kept.repeat(2)
+        rows = self.information[own, own][stays]
+        parts = solve_factored(information_factor(rows[:, stays]), rows @ self.parameters[own, None])
+        parts = torch.where(parts.isfinite(), parts, self.parameters[own, None][stays])
+        return self.point.place[:, kept], torch.complex(*parts.view(2, len(parts) // 2))
 
     def pick(self, index: int) -> "Fit":
         return Fit(self.fitter, *(field[index] for field in self.tensors))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +18,9 @@ from torchmix.receiver.likelihood import Likelihood
 from torchmix.receiver.readings import Expansion
 
 ROUGH, FINE = (8, 0.3), (30, 1e-3)  # most steps and tolerance in nats: while the model still changes, and at last
+SLACK = 0.02  # clutter leaves long, flat valleys; with so many nats left to each, a parameter is within 0.2 deviations
 _LEAST_DAMPING = 1e-9
+_NO_CURVATURE = 1e-10  # of the largest; a sign far from its threshold adds nothing to the information
 _CHUNK_ENTRIES = 1 << 16  # Jacobian entries at once: more would leave the cache and wait for the slowest hypothesis
 
 
@@ -52,8 +55,8 @@ class Fitter:
         self._blur = math.sqrt(2) * (spacing or 2) / 1.8
         self._own_noise = 0.0 if likelihood.quietness is None else -float(readings.values @ likelihood.quietness.log())
         self.cell: tuple[float, ...] = likelihood.radar.cell
-        # Clutter leaves long, flat valleys. With this many nats left to each, a parameter is within 0.2 deviations.
-        self.slack = 0.02 if any(isinstance(flaw, DiffuseLine) for flaw in flaws) else 0.0
+        self._ridges: dict[int, tuple[Tensor, Tensor]] = {}
+        self._slack = SLACK if any(isinstance(flaw, DiffuseLine) for flaw in flaws) else 0.0
         self.cells_apart = partial(cells_apart, self.cell)
 
     def start(self) -> Tensor:
@@ -99,8 +102,8 @@ class Fitter:
 
     def information_share(self, log_eta: Tensor) -> tuple[Tensor, Tensor]:
         """How many values the readings are worth, and its slope in logarithms. Cells lose theirs as the noise falls."""
-        sharpness = (self._blur * log_eta.exp()).square()
-        cells = self._cells * (1 + sharpness).rsqrt()
+        sharpness = self._blur**2 * math.e ** (2 * log_eta)
+        cells = self._cells * (1 + sharpness) ** -0.5
         return self.values + cells, -cells * sharpness / (1 + sharpness) / (self.values + cells)
 
     def charge(self, log_eta: Tensor) -> tuple[Tensor, Tensor | float]:
@@ -108,10 +111,11 @@ class Fitter:
         if not self._cells:
             return log_eta, 1.0
         share, slope = self.information_share(log_eta)
-        return log_eta + (share / (self.values + self._cells)).log() / 2, 1 + slope / 2
+        logarithm: Any = torch.log if isinstance(share, Tensor) else math.log
+        return log_eta + logarithm(share / (self.values + self._cells)) / 2, 1 + slope / 2
 
     def linearize(self, point: Point) -> tuple[Echo, Tensor, Expansion, Tensor]:
-        """The misfit's expansion in the whitened gap, and the gap's derivatives (..., parameter, part)."""
+        """The misfit's expansion in the whitened gap, and the signal's derivatives (..., parameter, part)."""
         steering, (sine, doppler) = self.steering_at(point), point.place.unbind(-2)
         signal, jacobian = steering.echo_and_jacobian(sine, doppler, point.amplitude)
         echo = Echo(steering, sine, doppler, point.amplitude, signal)
@@ -131,48 +135,68 @@ class Fitter:
                 torch.cat([jacobian, *own], -3),
             )
         terms = self.likelihood.expand(signal, point.eta)
-        rows = terms.gap.new_empty(*signal.shape[:-2], jacobian.shape[-3] + 1, terms.gap.shape[-1])
-        torch.mul(real_parts(jacobian), self.likelihood.whitening(point.eta)[..., None, :], out=rows[..., :-1, :])
-        rows[..., -1, :] = 0 if self.noise_is_fixed else terms.lever
-        return echo, signal, terms, rows
+        return echo, signal, terms, real_parts(jacobian)
+
+    def _rows(self, jacobian: Tensor, whitening: Tensor, lever: Tensor) -> Tensor:
+        """(..., parameter, part): the derivatives of the whitened gap."""
+        rows = lever.new_empty(*lever.shape[:-1], jacobian.shape[-2] + 1, lever.shape[-1])
+        torch.mul(jacobian, whitening[..., None, :], out=rows[..., :-1, :])
+        rows[..., -1, :] = 0 if self.noise_is_fixed else lever
+        return rows
 
     def localize(self, fit: Fit) -> Local:
-        echo, signal, terms, rows = self.linearize(fit.point)
-        factor = information_factor(fit.information)
-        spread = solve_lower(factor, rows)
+        echo, signal, terms, jacobian = self.linearize(fit.point)
+        factor, whitening = information_factor(fit.information), self.likelihood.whitening(fit.point.eta)
+        spread = solve_lower(factor, self._rows(jacobian, whitening, terms.lever))
         slope = terms.slope - solve_lower(factor, fit.gradient[:, None])[:, 0] @ spread * terms.curvature
         leverage = spread[:-1].square().sum(0) * terms.curvature
-        return Local(
-            self.likelihood, echo, signal, terms, self.likelihood.whitening(fit.point.eta), spread, slope, leverage
-        )
+        return Local(self.likelihood, echo, signal, terms, whitening, spread, slope, leverage)
 
     def evaluate(self, parameters: Tensor, charged: float) -> Fit:
         """The cost and its derivatives, with the noise corrected for `charged` parameters."""
-        _, _, terms, rows = self.linearize(self.split(parameters))
-        gradient = (rows @ terms.slope[..., None])[..., 0]
-        rows *= terms.curvature.sqrt()[..., None, :]
+        point = self.split(parameters)
+        (_, _, terms, jacobian), whitening = self.linearize(point), self.likelihood.whitening(point.eta)
+        by_noise = (terms.gap * terms.slope - terms.resolved).sum(-1, keepdim=True) * (not self.noise_is_fixed)
+        gradient = torch.cat([(jacobian @ (terms.slope * whitening)[..., None])[..., 0], by_noise], -1)
+        root = terms.curvature.sqrt()
+        weight, lever = whitening * root, terms.lever * root
+        if parameters.is_cpu and self._cells and jacobian.shape[-2] > 32:
+            curvature = terms.curvature.view(-1, root.shape[-1]).amax(0)
+            if len(parts := (curvature > _NO_CURVATURE * curvature.max()).nonzero()[:, 0]) < 0.7 * len(curvature):
+                jacobian, weight, lever = (
+                    x.gather(-1, parts.expand(*x.shape[:-1], -1)) for x in (jacobian, weight, lever)
+                )
+        rows = self._rows(jacobian, weight, lever)
         information = rows @ rows.mT
-        if not self.noise_is_fixed:
-            gradient[..., -1] = (terms.gap * terms.slope - terms.resolved).sum(-1)
         cost, pull, bend = self.priors(parameters, terms.stiffness.sum(-1), charged)
         information.diagonal(dim1=-2, dim2=-1).add_(bend)
         return Fit(self, parameters, terms.misfit + cost, gradient + pull, information, torch.full_like(cost, math.inf))
 
     def priors(self, parameters: Tensor, stiffness: Tensor, charged: float) -> tuple[Tensor, Tensor, Tensor]:
         """What the priors and the charge add to the misfit, to its gradient and to the diagonal of its curvature."""
-        ridge, last = torch.zeros_like(parameters), parameters.shape[-1] - 1 - self.errors
-        ridge[..., last - 2 * last // (len(self.cell) + 2) : last], ridge[..., last:-1] = self._ridge, 1
+        ridge, least = self._ridge_of(parameters)
         pull = ridge * parameters
-        cost = (pull * parameters).sum(-1) / 2 + self._own_noise
-        bend = ridge.clamp_min(0.1)  # no place and no ln(eta) is less certain than about 3
+        cost, bend = (pull * parameters).sum(-1) / 2 + self._own_noise, least.expand_as(pull).clone()
         if not self.noise_is_fixed:
-            log_eta = parameters[..., -1]
-            barrier = self._floor * torch.exp(2 * log_eta)  # noise-free data would drive eta to infinity
+            log_eta: Any = parameters[..., -1]
+            excess: Any = stiffness
+            if log_eta.is_cpu and log_eta.numel() == 1 and abs(float(log_eta)) < 100:  # numbers are far quicker
+                log_eta, excess = float(log_eta), float(stiffness)
+            barrier = self._floor * math.e ** (2 * log_eta)  # noise-free data would drive eta to infinity
             charge, slope = self.charge(log_eta)
-            cost = cost + barrier - self.values * log_eta + charged * charge
-            pull[..., -1] += 2 * barrier + charged * slope
-            bend[..., -1] += 2 * barrier + (stiffness - charged * slope).clamp_min(0)
+            excess = excess - charged * slope
+            cost = cost + (barrier - self.values * log_eta + charged * charge)
+            pull[..., -1] = 2 * barrier + charged * slope
+            bend[..., -1] += 2 * barrier + excess * (excess > 0)
         return cost, pull, bend
+
+    def _ridge_of(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """The priors' curvature, and the same with a floor: no place and no ln(eta) is less certain than about 3."""
+        if (size := parameters.shape[-1]) not in self._ridges:
+            ridge, last = parameters.new_zeros(size), size - 1 - self.errors
+            ridge[last - 2 * last // (len(self.cell) + 2) : last], ridge[last:-1] = self._ridge, 1
+            self._ridges[size] = ridge, ridge.clamp_min(0.1)
+        return self._ridges[size]
 
     def flaw_terms(self, fit: Fit, flaw: Flaw) -> tuple[Tensor, Tensor]:
         """The misfit's gradient and curvature in the errors of a flaw that the fit lacks, with its parameters free."""
@@ -212,7 +236,7 @@ class Fitter:
             ]
             return Fit(self, *(torch.cat(fields) for fields in zip(*parts, strict=True)))
         charged = parameters.shape[-1] - 1 if charged is None else charged
-        tolerance = max(tolerance, self.slack * parameters.shape[-1])
+        tolerance = max(tolerance, self._slack * parameters.shape[-1])
         fit = self.evaluate(parameters, charged)
         damping = least = torch.full_like(fit.cost, max(_LEAST_DAMPING, 10 * torch.finfo(parameters.dtype).eps))
         for step in range(steps + 1):
@@ -252,8 +276,8 @@ class Fitter:
 
 
 def _choose(better: Tensor, trial: Fit, fit: Fit) -> Fit:
-    if better.is_cpu and better.all():
-        return trial
+    if better.is_cpu and better.all() == better.any():
+        return trial if better.all() else fit
     shapes = (better.shape + (1,) * (field.ndim - better.ndim) for field in fit.tensors)
     pairs = zip(shapes, trial.tensors, fit.tensors, strict=True)
     return Fit(fit.fitter, *(torch.where(better.view(shape), a, b) for shape, a, b in pairs))

@@ -48,6 +48,10 @@ class Flaw:
         """The signal's derivatives by the errors, (..., size, rx, pulse)."""
         raise NotImplementedError
 
+    def chained(self, by_rx: Tensor, by_code: Tensor, errors: Tensor) -> Tensor:
+        """If it steers: its gradient, from those by the logarithms of the (rx,) gains and (tx, pulse) code."""
+        raise NotImplementedError
+
 
 class ChannelErrors(Flaw):
     """A complex gain for each receiver and transmitter.
@@ -86,6 +90,9 @@ class ChannelErrors(Flaw):
         by_tx = (self.basis[:, self._receivers :] @ shares.flatten(-2)).unflatten(-1, shares.shape[-2:])
         return by_tx.addcmul_(self.basis[:, : self._receivers, None], echo.signal[..., None, :, :])
 
+    def chained(self, by_rx: Tensor, by_code: Tensor, errors: Tensor) -> Tensor:
+        return (self.basis.conj() @ torch.cat([by_rx, by_code.sum(1)])).real
+
 
 class Taper(Flaw):
     """A window over the pulses. Two cosines hold the usual ones, from Hann's to Blackman's."""
@@ -103,9 +110,14 @@ class Taper(Flaw):
         return replace(steering, code=steering.code * self.window(errors)[..., None, :])
 
     def rows(self, echo: Echo, errors: Tensor) -> Tensor:
+        return self._relative_shapes(errors)[..., None, :] * echo.signal[..., None, :, :]
+
+    def chained(self, by_rx: Tensor, by_code: Tensor, errors: Tensor) -> Tensor:
+        return self._relative_shapes(errors) @ by_code.real.sum(0)
+
+    def _relative_shapes(self, errors: Tensor) -> Tensor:
         window = self.window(errors)[..., None, :]
-        shapes = self._shapes / torch.where(window.abs() > 1e-9, window, 1)
-        return shapes[..., None, :] * echo.signal[..., None, :, :]
+        return self._shapes / torch.where(window.abs() > 1e-9, window, 1)
 
 
 class DiffuseLine(Flaw):

@@ -105,7 +105,7 @@ def check_size(capture: Capture, grid: Grid, exact: bool | None, max_memory_gb: 
     return exact
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def solve_one(
     capture: Capture,
     grid: Grid,

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmix.derivatives import is_traced
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.lags import LagStructure
-from torchmix.linalg import cholesky, log_det, solve_lower, solve_upper
+from torchmix.linalg import cholesky, log_det, solve_factored
 
 
 class Weights(NamedTuple):
@@ -89,4 +89,4 @@ class DenseCovariance:
 
     def _substitute(self, samples: Tensor) -> Tensor:
         column = (samples if self._present is None else samples * self._present).flatten(-2)[..., None]
-        return solve_upper(self._factor, solve_lower(self._factor, column)).reshape(samples.shape)
+        return solve_factored(self._factor, column).reshape(samples.shape)

@@ -11,8 +11,9 @@ from torchmix.imaging.covariance import Covariance, DenseCovariance
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image
+from torchmix.imaging.iterative import RefinedCovariance, SingleCovariance, TruncatedCovariance
 from torchmix.imaging.lags import LagStructure
-from torchmix.imaging.live import LiveAtoms, LiveCovariance, TruncatedCovariance
+from torchmix.imaging.live import LiveAtoms, LiveCovariance
 from torchmix.imaging.steps import Factorize, State, Steps
 from torchmix.model.radar import require_range_bins
 from torchmix.model.status import Status
@@ -21,6 +22,10 @@ from torchmix.receiver.likelihood import Likelihood
 
 MAX_EXACT_SAMPLES = 2048
 _MAX_LIVE_ATOMS = 1024
+_LEAST_REFINED_SAMPLES = 400  # a smaller factor costs less than the refinement
+_DEAD = 5e-10  # of p w; images then stay within 1e-7 of the dense form's
+_WEAK = 1e-4  # likewise; a few steps of conjugate gradients make up for such atoms
+_LIVE_SHARE = 0.6  # of the samples; more atoms take longer to factor than the samples do
 
 
 def memory_needed(capture: Capture, grid: Grid, exact: bool) -> float:
@@ -39,6 +44,7 @@ class Problem:
         self.steps = Steps(self.likelihood, self.dictionary)
         geometry = torch.stack([x.cpu().double() for x in (capture.radar.rx_positions, capture.radar.rx_phases)], 1)
         self.lags = LagStructure(self.dictionary, geometry[self.likelihood.order]) if exact else None
+        self._live: LiveAtoms | None = None
 
     def dense(self, power: Tensor, variance: Tensor) -> Covariance:
         assert self.lags is not None
@@ -47,14 +53,28 @@ class Problem:
     def cheapest(self, power: Tensor, weights: Tensor | None) -> Factorize:
         """How to factor the covariance of an unbatched problem from here until the next weights are known."""
         samples = self.likelihood.reference.numel()
-        if weights is not None:
-            # p w bounds the relative change of R from leaving an atom out.
-            cells = (power * weights > torch.finfo(power.dtype).eps ** 0.75).flatten().nonzero()[:, 0]
-            if len(cells) <= (_MAX_LIVE_ATOMS if self.lags is None else 0.75 * samples):
-                return partial(LiveCovariance, LiveAtoms(self.dictionary, self.lags, cells, *self._split))
-        if self.lags is not None:
-            return self.dense
-        return partial(self._truncated, self.dictionary.sample_power if weights is None else weights)
+        if weights is None:
+            live = strong = None
+        else:  # p w bounds the relative change of R from leaving an atom out
+            effect = (power * weights).flatten()
+            live, strong = (
+                (effect > least).nonzero()[:, 0] for least in (max(_DEAD, torch.finfo(power.dtype).eps ** 0.75), _WEAK)
+            )
+        exact: Factorize = self.dense
+        if live is not None and len(live) <= (_MAX_LIVE_ATOMS if self.lags is None else _LIVE_SHARE * samples):
+            if self._live is None or not torch.equal(self._live.cells, live):
+                self._live = LiveAtoms(self.dictionary, self.lags, live, *self._split)
+            exact = partial(LiveCovariance, self._live)
+            if self.lags is None or len(live) <= 0.4 * samples or len(strong) > 0.6 * len(live):
+                return exact
+        elif self.lags is None:
+            return partial(self._truncated, self.dictionary.sample_power if weights is None else weights)
+        if not power.is_cpu or power.dtype != torch.float64 or samples < _LEAST_REFINED_SAMPLES:
+            return exact
+        rough: Factorize = partial(SingleCovariance, self.dictionary, self.lags)
+        if strong is not None and len(strong) <= _LIVE_SHARE * samples:
+            rough = partial(LiveCovariance, LiveAtoms(self.dictionary, None, strong, *self._split))
+        return partial(RefinedCovariance, self.dictionary, rough, exact)
 
     @cached_property
     def _split(self) -> tuple[Tensor, Tensor]:

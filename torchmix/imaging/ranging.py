@@ -1,16 +1,19 @@
 """Correlating raw samples with every delay, angle and Doppler."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from itertools import pairwise
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.model.steering import FastTime, phasor
+from torchmix.parallel import map_blocks
 
 _CHUNK_CELLS = 1 << 17  # transformed at once: about what a core's cache holds
+Summary = TypeVar("Summary")
 
 
 def range_compress(fast: FastTime, samples: Tensor, delays: int, doppler: float = 0.0) -> Tensor:
@@ -35,8 +38,11 @@ def doppler_bands(fast: FastTime, dopplers: int) -> list[tuple[slice, float]]:
     return [(slice(a, b), math.pi * ((a + b - 1) / dopplers - 1)) for a, b in pairwise(edges)]
 
 
-def powers(dictionary: Dictionary, compressed: Tensor) -> Iterator[Tensor]:
-    """|A^H bin|^2 as (delay, angle, doppler), a few delays at a time."""
-    for bins in compressed.contiguous().split(max(1, _CHUNK_CELLS // math.prod(dictionary.grid.shape))):
-        image = torch.view_as_real(dictionary.adjoint(bins)).square_()
-        yield image[..., 0] + image[..., 1]
+def over_powers(dictionary: Dictionary, compressed: Tensor, summarize: Callable[[Tensor], Summary]) -> list[Summary]:
+    """Summaries of |A^H bin|^2 as (delay, angle, doppler), for a few delays at a time."""
+
+    def work(bins: Tensor) -> Summary:
+        image = torch.view_as_real(dictionary.adjoint(bins.contiguous())).square_()
+        return summarize(image[..., 0] + image[..., 1])
+
+    return map_blocks(work, compressed.split(max(1, _CHUNK_CELLS // math.prod(dictionary.grid.shape))))

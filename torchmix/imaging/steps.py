@@ -15,11 +15,12 @@ Precise samples have the noise level sigma_0 and coarse ones sigma_1, as in the 
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmix.derivatives import is_traced
 from torchmix.imaging.covariance import Covariance, Weights
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.model.tensors import abs_squared, from_real_parts, real_parts
@@ -40,9 +41,14 @@ class State(NamedTuple):
     power: Tensor  # (..., angle, doppler): p
     variance: Tensor  # (...): sigma_0^2, the precise samples' noise power
     eta: Tensor  # (...): 1 / sigma_1, for the coarse samples
-    amplitude: Tensor  # (..., angle, doppler): alpha
+    factors: tuple[Tensor, Tensor]  # (..., angle, doppler) each: the p before this one, and A^H R^-1 y
     gap: Tensor  # (..., real part): sqrt(2) (A alpha - reference)
     fit: Tensor  # (...): the objective without ln det R
+
+    @property
+    def amplitude(self) -> Tensor:
+        """(..., angle, doppler): alpha, which no step needs."""
+        return self.factors[0] * self.factors[1]
 
 
 class _Surrogate(NamedTuple):
@@ -65,8 +71,13 @@ class Steps:
             self.is_coarse, self._present = coarse[:, 0], coarse.new_ones(len(coarse))
         else:
             self.is_coarse, self._present, self._parts_per_row = coarse.flatten(-2), present.flatten().to(device), 2
+        self._has_precise, self._reference = bool(likelihood.precise.any()), likelihood.reference
         self._is_precise = self._present & ~self.is_coarse
-        self._coarse_parts, self._precise_parts = map(self._per_part, (self.is_coarse, self._is_precise))
+        self._coarse_parts = self._per_part(self.is_coarse)
+        self._coarse_share, self._precise_share = (
+            self._per_part(rows).to(likelihood.scale) for rows in (self.is_coarse, self._is_precise)
+        )
+        self._is_idle = ~self.is_coarse.any(-1)  # nothing has clipped in this batch element
         self._inner_cells = None if readings.half_width is None else readings.half_width > 0
         # The noise of the precise rows tends to zero. Below this share of the RMS, rounding would swamp the weights.
         self.noise_floor = math.sqrt(20 * present.numel() * torch.finfo(likelihood.scale.dtype).eps)
@@ -82,7 +93,7 @@ class Steps:
         noise = start.noise * torch.ones_like(likelihood.scale)
         gap = -math.sqrt(2) * real_parts(likelihood.reference)
         fit = self._surrogate(gap, noise**2, 1 / noise)[0]
-        return State(power, noise**2, 1 / noise, torch.complex(power, power) * 0, gap, fit)
+        return State(power, noise**2, 1 / noise, (power, torch.complex(power, power) * 0), gap, fit)
 
     def row_variance(self, state: State) -> Tensor:
         """(..., row), as the covariances take it."""
@@ -142,29 +153,29 @@ class Steps:
         """The next state, its `sum(w p)`, and the surrogate at it."""
         likelihood, floor = self.likelihood, self.noise_floor
         lift = surrogate.centre / state.eta[..., None]
-        solution = covariance.solve(likelihood.reference + from_real_parts(lift / math.sqrt(2), self.dictionary.pulses))
+        solution = covariance.solve(self._reference.add(from_real_parts(lift, self.dictionary.pulses), alpha=0.5**0.5))
         correlation = self.dictionary.adjoint(solution)
         size = state.power * (abs_squared(correlation) + self._tiny).sqrt()
         # R solution = samples, so the echo A alpha is the samples less the noise's share, with no second FFT.
         noise = torch.where(self._coarse_parts, state.eta[..., None] ** -2, state.variance[..., None])
-        gap = lift - math.sqrt(2) * real_parts(solution) * noise
+        gap = torch.addcmul(lift, real_parts(solution), noise, value=-math.sqrt(2))
         variance, eta = state.variance, state.eta
-        if likelihood.precise.any():
-            error = (gap.square() * self._precise_parts).sum(-1) / 2
+        if self._has_precise:
+            error = (gap.square() * self._precise_share).sum(-1) / 2
             variance = ((error + self._tiny) / (precise_weight + self._tiny)).sqrt().clamp_min(floor**2)
         if likelihood.readings.side is not None:
             eta = self._next_eta(eta, gap, surrogate, coarse_weight).clamp_max(1 / floor)
         penalty = (size * root_weight).sum((-2, -1))  # equals both sum(|alpha|^2 / p) and sum(w p)
         misfit, latest = self._surrogate(gap, variance, eta)
         power = (size / root_weight).clamp_min(self._tiny)
-        return State(power, variance, eta, state.power * correlation, gap, misfit + penalty), penalty, latest
+        return State(power, variance, eta, (state.power, correlation), gap, misfit + penalty), penalty, latest
 
     def _next_eta(self, eta: Tensor, gap: Tensor, surrogate: _Surrogate, weight: Tensor) -> Tensor:
-        energy, overlap = gap.square() * self._coarse_parts, gap * surrogate.centre
+        energy, overlap = gap.square() * self._coarse_share, gap * surrogate.centre
         if self._inner_cells is not None and surrogate.spread is not None:
             expected = ((gap * eta[..., None] - surrogate.centre).square() + surrogate.spread) / eta[..., None] ** 2
             energy, overlap = torch.where(self._inner_cells, expected, energy), overlap * ~self._inner_cells
-        idle = ~self.is_coarse.any(-1)  # nothing has clipped in this batch element
+        idle = self._is_idle
         root = _quartic_root(energy.sum(-1) + self._tiny + idle, overlap.sum(-1), 2 * weight + idle)
         return torch.where(idle, eta, root)
 
@@ -173,7 +184,7 @@ class Steps:
         whitened = gap * torch.where(self._coarse_parts, eta[..., None], variance[..., None].rsqrt())
         readings, whitening = self.likelihood.readings, self.likelihood.whitening(eta)
         terms, half_width = readings.expand(whitened, whitening, curved=False), readings.half_width
-        centre = (whitened - terms.slope) * self._coarse_parts
+        centre = (whitened - terms.slope) * self._coarse_share
         if self._inner_cells is None or half_width is None:
             return terms.misfit, _Surrogate(centre, None)
         widths = torch.where(self._inner_cells, half_width * whitening, 1)
@@ -186,10 +197,12 @@ class Steps:
 def _quartic_root(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
     """The positive root of `a x^4 - b x^3 - c`, for positive a and c."""
     unit = (c / a) ** 0.25
-    shift = b / (a * unit)
+    shift: Any = b / (a * unit)
     # In that unit the equation is t - shift - t^-3 = 0, which is concave: Newton's method climbs to it from below.
-    t = torch.maximum(shift, (1 + shift.abs()) ** (-1 / 3))
+    t: Any = torch.maximum(shift, (1 + shift.abs()) ** (-1 / 3))
+    if t.is_cpu and not t.ndim and not is_traced(t):  # numbers are thirty times quicker than tensors
+        shift, t = float(shift), float(t)
     for _ in range(6):
-        cube = t**3
+        cube = t * t * t
         t = t * (4 + shift * cube) / (3 + t * cube)
     return unit * t

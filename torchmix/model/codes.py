@@ -46,3 +46,8 @@ def code_period(code: Tensor) -> int:
     lags = torch.arange(1, pulses // 2 + 1, device="cpu")
     repeats = overlap[lags] > (1 - 1e-6) * (energy[-1 - lags] * (energy[-1] - energy[lags - 1])).sqrt()
     return int(lags[repeats][0]) if repeats.any() else 1
+
+
+def leaves_tones(code: Tensor) -> bool:
+    """Whether an echo is a few tones over the pulses, whose sidelobes fall off. Those of a random code do not."""
+    return code_period(code) > 1 or bool((code == code[:, :1]).all())

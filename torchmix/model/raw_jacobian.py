@@ -29,7 +29,7 @@ class RawJacobian:
         samples: Tensor | slice = slice(None),
     ) -> None:
         assert steering.fast is not None
-        fast, by_delay = (steering.fast.factor(doppler, delay, slope) for slope in (False, True))
+        fast, by_delay = steering.fast.factor_and_slope(doppler, delay)
         atoms, by_sine, by_doppler = steering.atoms_and_slopes(sine, doppler).flatten(-2).unbind(-3)
         size = amplitude[..., None]
         self._echoes, self._fast = atoms * size, fast[..., samples]

@@ -75,13 +75,19 @@ class FastTime:
 
     def factor(self, doppler: Tensor, delay: Tensor, slope: bool = False) -> Tensor:
         """(..., target, fast), or if `slope` its derivative by the delay."""
+        return self._derivatives(doppler, delay, [slope])[0]
+
+    def factor_and_slope(self, doppler: Tensor, delay: Tensor) -> list[Tensor]:
+        return self._derivatives(doppler, delay, [False, True])
+
+    def _derivatives(self, doppler: Tensor, delay: Tensor, slopes: list[bool]) -> list[Tensor]:
         if self.spectrum is None:
             tone = phasor(delay[..., None] * self.sample)
-            return tone * (1j * self.sample) if slope else tone
-        spectrum = self.spectrum * (-1j * self.frequency) if slope else self.spectrum
-        shifted = spectrum * phasor(-delay[..., None] * self.frequency)
-        shifted = torch.fft.ifft(shifted) if shifted.numel() else shifted  # MKL refuses an empty batch
-        return shifted * phasor(doppler[..., None] * (self.pulse_share * self.sample))
+            return [tone * (1j * self.sample) if slope else tone for slope in slopes]
+        shift = phasor(-delay[..., None] * self.frequency)
+        turn = phasor(doppler[..., None] * (self.pulse_share * self.sample))
+        spectra = (shift * (self.spectrum * (-1j * self.frequency) if slope else self.spectrum) for slope in slopes)
+        return [(torch.fft.ifft(x) if x.numel() else x) * turn for x in spectra]  # MKL refuses an empty batch
 
     def by_doppler(self, factor: Tensor) -> Tensor:
         """The factor's derivative by the Doppler, at a fixed delay."""
@@ -132,7 +138,7 @@ class Steering:
 
     def factors(self, sine: Tensor, doppler: Tensor) -> tuple[Tensor, Tensor]:
         """Each atom is the outer product of these: (..., target, rx) and (..., target, pulse)."""
-        across, transmit, rotation = self._phasors(sine, doppler)
+        across, transmit, rotation = self.phasors(sine, doppler)
         return across, (transmit @ self.code) * rotation
 
     def atoms(self, sine: Tensor, doppler: Tensor) -> Tensor:
@@ -164,7 +170,7 @@ class Steering:
 
     def echo_and_jacobian(self, sine: Tensor, doppler: Tensor, amplitude: Tensor) -> tuple[Tensor, Tensor]:
         """The echo, and its derivatives (..., 4 target, rx, pulse) by sines, Dopplers, real and imaginary parts."""
-        across, transmit, rotation = self._phasors(sine, doppler)
+        across, transmit, rotation = self.phasors(sine, doppler)
         along = (transmit @ self.code) * rotation
         scaled = across * amplitude[..., None]
         turned = scaled * 1j
@@ -177,16 +183,21 @@ class Steering:
 
     def atoms_and_slopes(self, sine: Tensor, doppler: Tensor) -> Tensor:
         """(..., 3, target, rx, pulse): the atoms, and their derivatives by the sine and by the Doppler."""
-        jacobian = self.echo_and_jacobian(sine, doppler, torch.ones_like(sine).to(self.code.dtype))[1]
-        return jacobian.unflatten(-3, (4, sine.shape[-1]))[..., [2, 0, 1], :, :, :]
+        across, transmit, rotation = self.phasors(sine, doppler)
+        along, by_sine = ((x @ self.code) * rotation for x in (transmit, transmit * (1j * self.tx_slope)))
+        right = torch.stack([along, by_sine, along * (1j * self.pulse)], -3)
+        atoms = across[..., None, :, :, None] * right[..., None, :]
+        atoms[..., 1, :, :, :].addcmul_((across * (1j * self.rx_slope))[..., None], along[..., None, :])
+        return atoms
 
     def transmitter_echoes(self, sine: Tensor, doppler: Tensor, amplitude: Tensor) -> Tensor:
         """Each transmitter's share of the echo, (..., tx, rx, pulse)."""
-        across, transmit, rotation = self._phasors(sine, doppler)
+        across, transmit, rotation = self.phasors(sine, doppler)
         channels = (transmit * amplitude[..., None]).mT[..., None, :] * across.mT[..., None, :, :]
         return channels @ rotation[..., None, :, :] * self.code[..., None, :]
 
-    def _phasors(self, sine: Tensor, doppler: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def phasors(self, sine: Tensor, doppler: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """(..., target, rx), (..., target, tx) and (..., target, pulse), without the code."""
         sine = sine[..., None]
         phases = [
             torch.addcmul(self.rx_phases, sine, self.rx_slope),

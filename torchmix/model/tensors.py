@@ -72,7 +72,8 @@ def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
 
 def abs_squared(values: Tensor) -> Tensor:
     """|z|^2 of a complex tensor: faster than `abs`, and smooth at zero."""
-    return torch.addcmul(values.real.square(), values.imag, values.imag)
+    real, imag = values.real, values.imag
+    return torch.addcmul(real * real, imag, imag)
 
 
 def real_parts(values: Tensor, axes: int = 2) -> Tensor:

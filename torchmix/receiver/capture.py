@@ -157,8 +157,8 @@ class Capture:
             wrong := self._offenders(parts.abs() <= _OVERSHOOT * self.full_scale.to(parts), self.precise)
         ):
             return f"receivers {wrong} (counted from 0) hold samples beyond full_scale, {float(self.full_scale):g}"
-        top, nearest = 2**self.bits - 1, 2 * (parts / 2).floor() + 1
-        if wrong := self._offenders((parts - nearest.clamp(-top, top)).abs() <= _CODE_TOLERANCE, coarse):
+        top = 2**self.bits - 1
+        if wrong := self._offenders(_is_code(parts, top), coarse):
             wanted = "signs, +-1 +-j" if self.bits == 1 else f"odd integers from {-top} to {top}"
             return (
                 f"receivers {wrong} (counted from 0) are {self._kind} in high_precision, but their samples are not "
@@ -228,6 +228,12 @@ def standalone(capture: Capture) -> Capture:
     for holder in (alone, alone.radar):
         vars(holder).update({k: v.detach().clone() for k, v in vars(holder).items() if isinstance(v, Tensor)})
     return alone
+
+
+def _is_code(parts: Tensor, top: int) -> Tensor:
+    size = parts.abs()
+    nearest = 1 if top == 1 else (size / 2).floor_().mul_(2).add_(1).clamp_max_(top)
+    return size.sub_(nearest).abs_() <= _CODE_TOLERANCE
 
 
 def _why_not_codes(parts: Tensor, top: int) -> str:

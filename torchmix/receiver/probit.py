@@ -1,6 +1,6 @@
 """The cost `-ln P` of a Gaussian lying beyond an edge or within a cell, and its derivatives, accurate in the tails.
 
-Everything is built on erfcx: torch's `ndtr` is zero at -9, and the float32 gradient of `log_ndtr` drifts.
+Everything is built on erfc and erfcx: torch's `ndtr` is zero at -9, and the float32 gradient of `log_ndtr` drifts.
 """
 
 import math
@@ -30,7 +30,7 @@ class CellTerms(NamedTuple):
 def cost_and_mills(margin: Tensor) -> tuple[Tensor, Tensor]:
     """`-ln Phi(x)` and the inverse Mills ratio `phi(x) / Phi(x)`, which is minus its slope. Both are differentiable."""
     if not is_traced(margin):
-        return _evaluate(margin, margin.abs())
+        return _quickly(margin) if margin.is_cpu and margin.numel() else _evaluate(margin, margin.abs())
     # The slope of `abs` is wrong at zero, and that of erfcx cancels far in the tail.
     is_far = margin < _series_start(margin)
     near, far = margin.masked_fill(is_far, 0), -margin.masked_fill(~is_far, -1)
@@ -44,6 +44,8 @@ def cost_and_mills(margin: Tensor) -> tuple[Tensor, Tensor]:
 def curvature(margin: Tensor, mills: Tensor) -> Tensor:
     """The second derivative of `-ln Phi(x)`, between 0 and 1."""
     switch = _series_start(margin)
+    if margin.is_cpu and margin.numel() and not is_traced(margin) and margin.min() >= switch:
+        return (margin + mills).mul_(mills)
     inverse = margin.clamp_max(switch).pow(-2)
     return torch.where(margin < switch, 1 - inverse * (1 - inverse * (6 - 50 * inverse)), mills * (margin + mills))
 
@@ -75,6 +77,19 @@ def cell_terms(mean: Tensor, half_width: Tensor) -> CellTerms:
 def _series_start(margin: Tensor) -> float:
     """Below this, x + mills cancels to less accuracy than the asymptotic series has."""
     return -((518 / torch.finfo(margin.dtype).eps) ** 0.1)
+
+
+def _quickly(margin: Tensor) -> tuple[Tensor, Tensor]:
+    """By erfc, which is three times as fast as erfcx, for all but the few margins at which it would underflow."""
+    reach = 25.0 if margin.dtype == torch.float64 else 8.0
+    distance = margin.clamp(-reach, reach).mul_(-math.sqrt(0.5))
+    chance = torch.erfc(distance).mul_(0.5)
+    mills = distance.square_().neg_().exp_().div_(chance).mul_((2 * math.pi) ** -0.5)
+    cost, mills = chance.log_().neg_(), torch.threshold_(mills, math.exp(-(reach**2) / 2), 0)
+    if not margin.min() > -reach:
+        far = (margin <= -reach).nonzero(as_tuple=True) if margin.ndim else ()
+        cost[far], mills[far] = _evaluate(margin[far], margin[far].abs())
+    return cost, mills
 
 
 def _evaluate(margin: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:

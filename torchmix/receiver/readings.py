@@ -91,6 +91,15 @@ class Readings:
         others = (self.is_value, self.side, self.half_width, self.floor)
         return Readings(self.reference, *(field if field is not None and field.any() else None for field in others))
 
+    def blocks(self, size: int, dtype: torch.dtype) -> list[tuple[slice, "Readings"]]:
+        """Runs of so many parts, `pruned` and in the given precision."""
+        if (size, dtype) not in self._blocks:
+            runs = [slice(first, first + size) for first in range(0, self.reference.shape[-1], size)]
+            self._blocks[size, dtype] = [
+                (run, self.select(run).pruned()._mapped(lambda x: x.to(dtype))) for run in runs
+            ]
+        return self._blocks[size, dtype]
+
     def without(self, parts: Tensor) -> "Readings":
         """With the masked parts missing."""
         return self._mapped(lambda field: field * ~parts)
@@ -103,14 +112,14 @@ class Readings:
     def expand(self, gap: Tensor, whitening: Tensor, curved: bool = True) -> Expansion:
         """Differentiable. `whitening` is the factor in `gap`. If not `curved`, one edge's curvature is left out."""
         is_value = self.values
-        slope = is_value * gap
-        cost, bend = slope * gap / 2, is_value.expand_as(gap)
-        if self.side is not None:
-            margin = self.side * gap
-            edge_cost, mills = cost_and_mills(margin)
-            cost, slope = torch.addcmul(cost, self._has_edge, edge_cost), slope - self.side * mills
-            if curved:
-                bend = torch.addcmul(bend, self._has_edge, curvature(margin, mills).clamp_min(1e-20))  # no denormals
+        if self.is_value is None and self.side is not None:
+            cost, slope, bend = self._of_edges(self.side * gap, curved)
+        else:
+            slope = is_value * gap
+            cost, bend = slope * gap / 2, is_value.expand_as(gap)
+            if self.side is not None:
+                edges = self._of_edges(self.side * gap, curved)
+                cost, slope, bend = cost + edges[0], slope + edges[1], bend + edges[2] if curved else bend
         terms = Expansion(gap, cost, slope, bend, gap, is_value, is_value)
         if self.half_width is not None:
             inner = self.half_width > 0
@@ -138,6 +147,17 @@ class Readings:
         if self.half_width is not None:
             margin = torch.where(self.half_width > 0, self.half_width * whitening - gap.abs(), margin)
         return margin
+
+    def _of_edges(self, margin: Tensor, curved: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The cost, slope and curvature of the cells with one edge, and zero for the other parts."""
+        assert self.side is not None
+        cost, mills = cost_and_mills(margin)
+        bend = curvature(margin, mills).clamp_min(1e-20) * self._has_edge if curved else self.values  # no denormals
+        return cost * self._has_edge, (self.side * mills).neg_(), bend.expand_as(margin)
+
+    @cached_property
+    def _blocks(self) -> dict[tuple[int, torch.dtype], list[tuple[slice, "Readings"]]]:
+        return {}
 
     @cached_property
     def _has_edge(self) -> Tensor:

@@ -65,6 +65,7 @@ class Audit(Sources):
 
     def additions(self, places: Tensor, amplitudes: Tensor) -> list[Edit]:
         """For each of many candidates: itself, or its whole line if no few plane waves explain that."""
+        self._prepare_views(self._site_of(places.mT))
         return [
             self._line_in_place_of(place) or Edit.of(self._fit, place=place[:, None], amplitude=amplitude[None])
             for place, amplitude in zip(places.mT, amplitudes, strict=True)

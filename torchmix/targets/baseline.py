@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchmix.imaging.dictionary import Dictionary
-from torchmix.imaging.ranging import powers, range_compress
+from torchmix.imaging.ranging import over_powers, range_compress
+from torchmix.model.codes import leaves_tones
 from torchmix.model.status import Status
 from torchmix.model.steering import Steering
 from torchmix.model.tensors import abs_squared
@@ -38,8 +39,7 @@ def fft_cfar(likelihood: Likelihood, prior: Prior, least: int, most: int) -> Res
     steering = Steering.of(radar, device, torch.float32).select(likelihood.order.to(device))
     dictionary, fast = Dictionary(steering, search_grid(radar)), steering.fast
     # A window lowers the sidelobes of a tone. Those of a random code it would only raise.
-    is_tone = prior.period > 1 or bool((steering.code == steering.code[:, :1]).all())
-    slow = _window(radar.pulses, is_tone, device) * (likelihood.precise | likelihood.coarse).to(device)
+    slow = _window(radar.pulses, leaves_tones(radar.code), device) * (likelihood.precise | likelihood.coarse).to(device)
     bins, gain, spread = (samples * slow)[None] if fast is None else samples, 1.0, 1.0
     if fast is not None:
         window = _window(len(fast.sample), fast.spectrum is None, device)
@@ -48,8 +48,8 @@ def fft_cfar(likelihood: Likelihood, prior: Prior, least: int, most: int) -> Res
     noise_gain = (dictionary.pulse_power @ slow.square().sum(0))[:, None]
     noise_gain = noise_gain + 1e-3 * noise_gain.mean()
 
-    cells, ratios, levels, first = [], [], [], 0
-    for power in powers(dictionary, bins):
+    def over_threshold(power: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The flat cells of some ranges that pass, their powers, and each range's noise level."""
         power = power / noise_gain
         # The ordered statistic of each range's angle-Doppler map is its noise level.
         level = power.flatten(1)[:, :: 1 + 2 * (power[0].numel() >> 11)].median(1).values.clamp_min(1e-30) / math.log(2)
@@ -64,11 +64,12 @@ def fft_cfar(likelihood: Likelihood, prior: Prior, least: int, most: int) -> Res
         ratio[top] = power.max() / level[top // power[0].numel()]
         over = (ratio > (0 if least else prior.isolated)).nonzero()[:, 0]
         over = over[ratio[over].topk(min(len(over), _MOST_CELLS)).indices]
-        cells.append(over + first)
-        ratios.append(power.flatten()[over])
-        levels.append(level)
-        first += ratio.numel()
-    power, best = torch.cat(ratios).topk(min(sum(map(len, ratios)), _MOST_CELLS))
+        return over, power.flatten()[over], level
+
+    cells, powers, levels = zip(*over_powers(dictionary, bins, over_threshold), strict=True)
+    step = len(levels[0]) * math.prod(dictionary.grid.shape)
+    cells = tuple(over + block * step for block, over in enumerate(cells))
+    power, best = torch.cat(powers).topk(min(sum(map(len, powers)), _MOST_CELLS))
     delay, row, column = torch.unravel_index(torch.cat(cells)[best], (len(bins), *dictionary.grid.shape))
     grid, level = dictionary.grid, torch.cat(levels)
     place = torch.stack(

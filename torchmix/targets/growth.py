@@ -22,7 +22,7 @@ from torchmix.targets.lobes import settle
 from torchmix.targets.order import Prior
 from torchmix.targets.pricing import SMALL_GAIN, penalty, price, surplus
 from torchmix.targets.search import Candidates, Search
-from torchmix.targets.sources import is_cluttered, is_on_a_line
+from torchmix.targets.sources import is_cluttered, is_on_a_line, leeway
 
 _LONGEST_RUN = 16  # noise that is not white would lead one on without end
 _RUNS = 5  # that are explored at once, each with as many candidates
@@ -92,7 +92,7 @@ class Growth:
             others = weakest[:, None] != torch.arange(fit.order, device=weakest.device)
             kept = others.nonzero()[:, 1].view(len(weakest), -1)
             starts = fit.with_targets(fit.point.place[:, kept].transpose(0, 1), fit.point.amplitude[kept])
-            reduced = fit.fitter.refit(starts, *ROUGH)
+            reduced = fit.fitter.refit(starts, ROUGH[0], max(ROUGH[1], leeway(fit)))
             loss, best = surplus(reduced, fit, self._prior).min(0)
             if not loss < 0:
                 break
@@ -129,7 +129,7 @@ class Growth:
             starts = torch.cat([starts, _halved(fit, int(distance.argmin()), candidates.place[:, 0])[None]])
         # A clear detection is no close call, and the next refit will finish what this one leaves.
         fits = fit.fitter.refit(
-            starts, ROUGH[0], max(ROUGH[1], 0.02 * float(candidates.gain[0] - self._prior.isolated))
+            starts, ROUGH[0], max(ROUGH[1], leeway(fit), 0.02 * float(candidates.gain[0] - self._prior.isolated))
         )
         return [fits.pick(k) for k in range(len(starts))]
 

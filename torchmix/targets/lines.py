@@ -194,9 +194,11 @@ class LineSpace:
 
 def _least_squares(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The weights (batch, row) with which the (batch, row, entry) rows sum to (batch, entry)."""
-    gram = rows.conj() @ rows.swapaxes(1, 2)
-    gram = gram + np.eye(rows.shape[1]) * (1e-10 * gram.real + 1e-30)
-    return np.linalg.solve(gram, rows.conj() @ wanted[..., None])[..., 0]
+    conjugate = rows.conj()
+    gram = conjugate @ rows.swapaxes(1, 2)
+    diagonal = np.einsum("bii->bi", gram)
+    diagonal += 1e-10 * diagonal.real + 1e-30
+    return np.linalg.solve(gram, conjugate @ wanted[..., None])[..., 0]
 
 
 def _is_peak(score: np.ndarray) -> np.ndarray:

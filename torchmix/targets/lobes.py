@@ -11,7 +11,7 @@ from torchmix.fitting.fitter import FINE, ROUGH
 from torchmix.model.tensors import abs_squared, real_parts
 from torchmix.targets.order import RULED_OUT, Prior
 from torchmix.targets.pricing import SMALL_GAIN
-from torchmix.targets.sources import is_cluttered
+from torchmix.targets.sources import is_cluttered, leeway
 
 _PLAUSIBLE = 3 * RULED_OUT  # nats; the forecast of a refit is trusted to rule out only what looks this much worse
 _WIDTH = 32  # hypotheses that are followed at once, and the most that are refitted
@@ -35,7 +35,8 @@ def settle(fit: Fit, prior: Prior, offsets: Tensor, thorough: bool) -> tuple[Fit
         others = rivals(fit, prior, offsets, thorough)
         if not others or not standing(others[0], prior) < standing(fit, prior):
             break
-        before, fit = fit, fit.fitter.refit(others[0].parameters, *(FINE if thorough else ROUGH))
+        steps, tolerance = FINE if thorough else ROUGH
+        before, fit = fit, fit.fitter.refit(others[0].parameters, steps, max(tolerance, leeway(fit)))
         others = sorted([before, *others[1:]], key=lambda rival: float(rival.cost))
         if abs(fit.cost - before.cost) < SMALL_GAIN:
             break
@@ -71,7 +72,7 @@ def rivals(fit: Fit, prior: Prior, offsets: Tensor, thorough: bool = True) -> li
     )
     cost = float(fit.cost)
     levels = (cost, cost + RULED_OUT, cost + 2 * RULED_OUT) if thorough else (cost,)
-    refits = fit.fitter.refit(fit.with_targets(place, amplitude), 1 if fit.fitter.slack else 6, 0.1, levels=levels)
+    refits = fit.fitter.refit(fit.with_targets(place, amplitude), 1 if is_cluttered(fit) else 6, 0.1, levels=levels)
     moved = _moved(refits, fit).any(-1).tolist()
     return [refits.pick(i) for i in standing(refits, prior).argsort().tolist() if moved[i]]
 

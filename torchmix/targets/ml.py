@@ -19,7 +19,7 @@ from torchmix.targets.growth import Growth
 from torchmix.targets.lobes import alias_places, settle
 from torchmix.targets.order import Prior
 from torchmix.targets.pricing import SMALL_GAIN, price
-from torchmix.targets.sources import diffuse_lines, is_cluttered, is_on_a_line
+from torchmix.targets.sources import diffuse_lines, is_cluttered, is_on_a_line, leeway
 
 _MOST_ROUNDS = 16
 _CONVERGED_NATS = 0.1  # with less than this to gain, every parameter is within half a standard deviation
@@ -34,7 +34,7 @@ class Solution(NamedTuple):
     @classmethod
     def of(cls, fit: Fit, prior: Prior, others: list[Fit], mimics: list[tuple[Flaw, Fit]]) -> "Solution":
         """From its rivals in other lobes."""
-        tolerance = _CONVERGED_NATS + 5 * fit.fitter.slack * len(fit.parameters)
+        tolerance = _CONVERGED_NATS + 5 * leeway(fit)
         return cls(fit, alias_places(fit, prior, others), mimics, bool(fit.remaining < tolerance))
 
 
@@ -62,7 +62,7 @@ class Solver:
         growth, realigned = self._growth, set[int]()
         for _ in range(_MOST_ROUNDS):
             grown = growth.prune(growth.grow(fit, most, mend))
-            grown = grown.fitter.refit(grown.parameters, *FINE)
+            grown = grown.fitter.refit(grown.parameters, FINE[0], max(FINE[1], leeway(grown)))
             fit, others = settle(grown, self._prior, self._offsets, thorough=True)
             if fit.cost < grown.cost - SMALL_GAIN and not is_cluttered(fit):  # that may free or uncover a target
                 continue

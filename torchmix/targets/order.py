@@ -53,6 +53,8 @@ class Prior:
 
     def surcharge(self, place: Tensor) -> Tensor:
         """(..., target). An echo from outside the stated view is still fitted, or it would leave ghosts inside."""
+        if self.max_sine >= 1 and self.max_doppler >= math.pi:
+            return torch.zeros_like(place[..., 0, :])
         return 2 * RULED_OUT * self.is_outside(place).to(place)
 
     def is_outside(self, place: Tensor, slack: Tensor | None = None) -> Tensor:

@@ -60,7 +60,7 @@ class RawSolver:
 
     def _advance(self, fit: Fit, candidates: Candidates) -> Fit | None:
         """Candidates that promise less than a fault does may be its ghosts, so they wait until it has been tried."""
-        if fit.order and len(candidates.gain):
+        if fit.order and len(candidates.gain) and not _is_deep_in_clutter(fit):
             promise = self._treatment.promise(fit, at_own_noise(fit, float(candidates.gain.sum())))
             stronger = candidates.select(candidates.gain > promise)
             if len(stronger.gain) < len(candidates.gain) and (
@@ -71,9 +71,7 @@ class RawSolver:
 
     def _grow(self, fit: Fit, candidates: Candidates) -> Fit | None:
         """Clutter has no end, so a round must add a share of it to be worth the refit."""
-        if len(candidates.gain) <= _LEAST_GROWTH * len(diffuse_lines(fit)) * (
-            len(diffuse_lines(fit)) > 1 / _LEAST_GROWTH
-        ):
+        if len(candidates.gain) <= _LEAST_GROWTH * len(diffuse_lines(fit)) * _is_deep_in_clutter(fit):
             return None
         edits = Audit(fit, self._prior).additions(candidates.place, candidates.amplitude)
         grown = self._prune(self._edited(fit, edits, 0.01 * float(candidates.gain.min())))
@@ -103,7 +101,8 @@ class RawSolver:
             drop = drop[fit.evidence[drop].argsort()][: fit.order - self._least]
             if not len(drop):
                 break
-            fit = self._edited(fit, [Edit.of(fit, points=drop.tolist())])
+            effort = (ROUGH[0], self._tolerance(fit, 1))
+            fit = fit.fitter.changed(fit, targets=fit.without(drop), effort=effort)
         return fit
 
     def _edited(self, fit: Fit, edits: Iterable[Edit], tolerance: float = 0.0) -> Fit:
@@ -167,3 +166,8 @@ class RawSolver:
                     (match / energy)[move] * phasor((moves.place[1, move] - new[1]) * steering.pulse[0]),
                     float(gain[move]),
                 )
+
+
+def _is_deep_in_clutter(fit: Fit) -> bool:
+    """Its fit is then too inexact for the trial of a fault, and more lines could be added without end."""
+    return len(diffuse_lines(fit)) > 1 / _LEAST_GROWTH

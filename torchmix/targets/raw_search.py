@@ -5,6 +5,7 @@ targets are fitted.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,9 +13,11 @@ from torch import Tensor
 
 from torchmix.fitting.fit import Fit
 from torchmix.imaging.dictionary import Dictionary
-from torchmix.imaging.ranging import doppler_bands, powers, range_compress
+from torchmix.imaging.ranging import doppler_bands, over_powers, range_compress
+from torchmix.model.codes import leaves_tones
 from torchmix.model.steering import Steering, phasor, wrap
 from torchmix.model.tensors import abs_squared
+from torchmix.parallel import map_blocks
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.targets.order import Prior
 from torchmix.targets.search import Candidates, search_grid
@@ -31,9 +34,13 @@ class _Match(NamedTuple):
 
 def views(fit: Fit, place: Tensor, slope: bool = False) -> Tensor:
     """(place, rx, pulse): the weighted residual as a range bin at each (axis, place) place's delay."""
-    fast, residual = fit.fitter.steering.fast, fit.local.residual
+    fast, residual = fit.fitter.steering.fast, fit.local.single_residual
     assert fast is not None
-    return (residual @ fast.factor(place[1], place[2], slope).mH).movedim(-1, 0)
+
+    def seen(part: Tensor) -> Tensor:
+        return fast.factor(part[1], part[2], slope).to(residual).conj() @ residual.flatten(0, 1).mT
+
+    return torch.cat(map_blocks(seen, place.split(32, 1))).unflatten(1, residual.shape[:2]).to(fit.point.amplitude)
 
 
 class RawSearch:
@@ -49,9 +56,9 @@ class RawSearch:
         quarter = torch.full((1,), math.pi / self._delays, dtype=torch.float32, device=device)
         profile = abs_squared(range_compress(self._fast, self._fast.factor(0 * quarter, quarter)[0], self._delays))
         profile = torch.maximum(profile, profile.flip(0).roll(1))[: self._delays // 2 + 1] / profile.max()
-        self._range_sidelobes = profile.flip(0).cummax(0).values.flip(0)
-        is_plain = prior.period > 1 or bool((steering.code == steering.code[:, :1]).all())
-        self._doppler_floor = 0 if is_plain else math.log(2 * radar.transmitters + 2) / radar.pulses
+        steps = torch.arange(self._delays, device=device)
+        self._range_sidelobes = profile.flip(0).cummax(0).values.flip(0)[torch.minimum(steps, self._delays - steps)]
+        self._doppler_floor = 0 if leaves_tones(radar.code) else math.log(2 * radar.transmitters + 2) / radar.pulses
 
     def candidates(self, fit: Fit, least: float) -> Candidates:
         """Those that gain more than `least` times their threshold, and that no stronger one explains. Best first."""
@@ -63,7 +70,7 @@ class RawSearch:
         gain, best = score.flatten()[cells].topk(min(len(cells), _MOST_PEAKS))
         delay, column = cells[best] // score.shape[1], cells[best] % score.shape[1]
         doppler = self._dictionary.grid.doppler.to(fit.parameters)[column]
-        kept = self._stand_out(gain, delay, doppler, fit)
+        kept = self._stand_out(gain, delay, column, fit)
         place = torch.stack([0 * doppler, doppler, delay.to(doppler) * (2 * math.pi / self._delays)])[:, kept]
         if not place.shape[1]:
             return Candidates(place, fit.point.amplitude[:0], place[0])
@@ -80,22 +87,21 @@ class RawSearch:
         """The gain (delay, doppler) at the best angle, and the noise (delay,) around each delay over the fit's."""
         local, dictionary = fit.local, self._dictionary
         unit = (local.weights.mean() * self._fast.energy).sqrt()
-        residual, weights = (local.residual / unit).to(torch.complex64), (local.weights / local.weights.mean()).float()
+        residual, weights = local.single_residual / unit.float(), (local.weights / local.weights.mean()).float()
         energy = dictionary.pulse_power @ weights.sum(0)
         inverse = 1 / (energy + 1e-3 * energy.mean())[:, None]
         score = energy.new_empty(self._delays, dictionary.grid.shape[1])
         for columns, middle in doppler_bands(self._fast, score.shape[1]):
-            compressed = range_compress(self._fast, residual, self._delays, middle).contiguous()
-            score[:, columns] = torch.cat(
-                [(x[..., columns].mul_(inverse)).amax(1) for x in powers(dictionary, compressed)]
-            )
+            by_receiver = map_blocks(partial(range_compress, self._fast, delays=self._delays, doppler=middle), residual)
+            compressed = torch.stack(by_receiver, 1)
+            score[:, columns] = torch.cat(over_powers(dictionary, compressed, partial(_best_angle, columns, inverse)))
         # A receiver's filter makes the noise depend on the range.
         reach = min(8 * self._delays // len(self._fast.sample), self._delays // 2)
         power = abs_squared(compressed).sum((1, 2)) / weights.sum()
         around = torch.cat([power[-reach:], power, power[:reach]]).unfold(0, 2 * reach + 1, 1).median(1).values
         return score, (around - (weights.square().sum() / weights.sum() ** 2).sqrt()).clamp_min(1)
 
-    def _stand_out(self, gain: Tensor, delay: Tensor, doppler: Tensor, fit: Fit) -> Tensor:
+    def _stand_out(self, gain: Tensor, delay: Tensor, column: Tensor, fit: Fit) -> Tensor:
         """Which peaks, best first, are well above the sidelobes and the harmonics of those before them."""
         if not len(gain):
             return gain > 0
@@ -103,16 +109,21 @@ class RawSearch:
         weights = fit.local.weights / fit.local.weights.sum(1).max()
         unevenness = (weights - weights.mean(1, keepdim=True)).square().sum() / weights.sum() ** 2
         scatter = float(unevenness) * math.log(math.prod(self._dictionary.grid.shape))
-        steps = (delay[:, None] - delay).abs()
-        cells = wrap((doppler[:, None] - doppler) * self._prior.period).abs() / (self._prior.period * self._cell[1])
-        sidelobes = self._range_sidelobes[torch.minimum(steps, self._delays - steps)] * (math.pi * cells).pow(-2).clamp(
-            min(self._doppler_floor + scatter, 1), 1
+        period, dopplers = self._prior.period, self._dictionary.grid.shape[1]
+        cells = wrap(torch.arange(dopplers).to(gain) * (2 * math.pi * period / dopplers)).abs() / (
+            period * self._cell[1]
         )
+        by_doppler = (math.pi * cells).pow(-2).clamp(min(self._doppler_floor + scatter, 1), 1)
+
+        def from_stronger(first: int) -> Tensor:
+            rows, before = slice(first, first + 128), slice(first + 128)
+            sidelobes = self._range_sidelobes.take((delay[rows, None] - delay[before]).abs_())
+            return sidelobes.mul_(by_doppler.take(column[rows, None] - column[before])).tril_(first - 1) @ gain[before]
+
+        sidelobes = torch.cat(map_blocks(from_stronger, range(0, len(gain), 128)))
         # The strongest harmonic of a target with a share s of the power is about s^2 / 9 of it.
         share = min(2 * float(gain.sum()) / fit.readings, 1) * bool(fit.fitter.likelihood.readings.side is not None)
-        return gain > torch.maximum(4 * sidelobes.tril(-1).to(gain) @ gain, gain[0] * share**2 / 8).clamp_max(
-            0.999 * gain[0]
-        )
+        return gain > torch.maximum(4 * sidelobes, gain[0] * share**2 / 8).clamp_max(0.999 * gain[0])
 
     def _best_sines(self, fit: Fit, place: Tensor) -> Tensor:
         dictionary = self._dictionary
@@ -134,7 +145,7 @@ class RawSearch:
         assert steering.fast is not None
         atoms, fast, by_delay = (
             steering.atoms_and_slopes(*place[:2]),
-            *(steering.fast.factor(place[1, :1], place[2, :1], slope)[0] for slope in (False, True)),
+            *steering.fast.factor_and_slope(place[1, 0], place[2, 0]),
         )
         weights = weights * steering.fast.energy
         seen = torch.cat(
@@ -175,6 +186,10 @@ def second_targets(fit: Fit, place: Tensor) -> Candidates:
     energy = torch.einsum("ka,kab,kb->k", mix.conj(), gram, mix).real + 1e-3 * gram[:, 1, 1].real
     amplitude = (mix.conj() * seen).sum(1) / energy
     return Candidates(place, amplitude, abs_squared(amplitude) * energy)
+
+
+def _best_angle(columns: slice, weight: Tensor, power: Tensor) -> Tensor:
+    return power[..., columns].mul_(weight).amax(1)
 
 
 def _neighbourhood_maximum(score: Tensor) -> Tensor:

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from torchmix.fitting.fit import Fit
+from torchmix.fitting.fitter import SLACK
 from torchmix.fitting.flaws import DiffuseLine
 from torchmix.model.steering import wrap
 from torchmix.targets.lines import Explanation, LineSpace
 from torchmix.targets.order import Prior
+from torchmix.targets.raw_search import views
 from torchmix.targets.spots import CROWDED_CELLS
 
 
@@ -44,11 +46,15 @@ class Sources:
         self._echoes = (torch.cat(echoes) * weights).numpy(force=True)
         self._factors = None if self._fast is None else self._fast.factor(*places[1:]).numpy(force=True)
         self._sites = self._folded(places[1:].mT.numpy(force=True).astype(float))
+        self._views: dict[bytes, np.ndarray] = {}
         self._ranking = np.argsort(-(abs(self._echoes) ** 2).sum((1, 2)))
 
     def _lines(self, leaders: Iterable[int], least: int = 1) -> Iterator[Line]:
         """Those with a diffuse source, or with at least so many points."""
         done = np.full(len(self._ranking), self._space.size < 3)  # any echo is one wave in two dimensions
+        leaders = list(leaders)
+        crowded = (self._cells_from(self._sites[leaders, None], self._sites) < CROWDED_CELLS).sum(1) >= least
+        self._prepare_views(self._sites[leaders][crowded | (np.array(leaders) >= self._fit.order)])
         for leader in leaders:
             if done[leader]:
                 continue
@@ -68,8 +74,19 @@ class Sources:
         return self._residual(site) + self._echoes_at(members, site).sum(0)
 
     def _residual(self, site: np.ndarray) -> np.ndarray:
-        residual = self._fit.local.residual
-        return (residual if self._fast is None else residual @ self._factor(site).conj()).numpy(force=True)
+        if self._fast is None:
+            return self._fit.local.residual.numpy(force=True)
+        if site.tobytes() not in self._views:
+            self._prepare_views(site[None])
+        return self._views[site.tobytes()]
+
+    def _prepare_views(self, sites: np.ndarray) -> None:
+        """Many sites take one pass over a raw frame's residual, as one site does."""
+        if self._fast is not None and len(sites):
+            place = self._fit.parameters.new_tensor(np.pad(sites.T, ((1, 0), (0, 0))))
+            self._views |= zip(
+                (site.tobytes() for site in sites), views(self._fit, place).numpy(force=True), strict=True
+            )
 
     def _echoes_at(self, members: np.ndarray, site: np.ndarray) -> np.ndarray:
         if self._fast is None or self._factors is None:
@@ -99,7 +116,7 @@ class Sources:
         return self._fit.point.place.new_tensor(place), self._fit.point.amplitude.new_tensor(amplitude)
 
     def _site_of(self, place: Tensor) -> np.ndarray:
-        return self._folded(place[1:].numpy(force=True).astype(float))
+        return self._folded(place[..., 1:].numpy(force=True).astype(float))
 
     def _folded(self, sites: np.ndarray) -> np.ndarray:
         """With the Doppler at its slowest alias. The delay stays, since half a turn of it may change a sign."""
@@ -115,12 +132,22 @@ def diffuse_lines(fit: Fit) -> dict[DiffuseLine, Tensor]:
 
 
 def is_cluttered(fit: Fit) -> bool:
-    """Whether the scene is known not to be points. Long searches for the best points are then wasted."""
+    """Whether the scene is known not to be points. Long searches for the best points are then wasted.
+
+    Signs of that are a diffuse line, four points in one cell, or several close pairs: two where the radar has a flaw,
+    and else three that make a third of the points.
+    """
     if any(isinstance(flaw, DiffuseLine) for flaw in fit.fitter.flaws):
         return True
-    return fit.order > 3 and bool(
-        (fit.fitter.cells_apart(fit.point.place, fit.point.place) < CROWDED_CELLS).sum(1).max() > 3
-    )
+    if fit.order < 4:
+        return False
+    crowds = (fit.fitter.cells_apart(fit.point.place, fit.point.place) < CROWDED_CELLS).sum(1)
+    return bool(crowds.max() > 3 or (crowds > 1).sum() > (3 if fit.fitter.flaws else max(4, fit.order / 3)))
+
+
+def leeway(fit: Fit) -> float:
+    """The nats that a refit may leave ungained."""
+    return SLACK * len(fit.parameters) * is_cluttered(fit)
 
 
 def source_places(fit: Fit) -> Tensor:
