@@ -1,4 +1,4 @@
-"""Times, ratios, memory and growth, all from one run. Each measurement has a process of its own.
+"""Times, ratios and memory, all from one run. Each measurement has a process of its own.
 
 G is the time of one dense product `A diag(p) A^H` at the paper's size. A literal mLIKES forms one for each inner
 iteration, and a product of the same size for each outer iteration's weights.
@@ -32,22 +32,55 @@ def dense_product(atoms: int) -> Work:
     return lambda: dictionary @ dictionary.mH
 
 
-def imaging(radar: tm.Radar, grid: tm.Grid, outer: int, dtype: torch.dtype = torch.float64) -> Work:
-    capture = scenario(thirty_targets(), (0,), radar).trial(0).to(dtype)
-    return partial(tm.mlikes, capture, grid, outer=outer, inner=10, tol=0)
+def imaging(prior: ScenePrior, precise: tuple[int, ...], outer: int, dtype: torch.dtype = torch.float64) -> Work:
+    return partial(tm.mlikes, scenario(prior, precise).trial(0).to(dtype), tm.Grid.paper(), outer, tol=0)
 
 
-def estimating(prior: ScenePrior, precise: tuple[int, ...], radar: tm.Radar, scenes: int, workers: int | None) -> Work:
-    return partial(tm.estimate, scenario(prior, precise, radar).trials(scenes), workers=workers)
+def large_image() -> Work:
+    capture = scenario(thirty_targets(), (0,), uniform_radar(10, 16, 400)).trial(0)
+    return partial(tm.mlikes, capture, tm.Grid.even_in_sine(206, 1600), tol=0)
 
 
-def network(depth: int, backward: bool) -> Work:
+def estimating(prior: ScenePrior, precise: tuple[int, ...], scenes: int) -> Work:
+    return partial(tm.estimate, scenario(prior, precise).trials(scenes))
+
+
+def network() -> Work:
     capture = scenario(thirty_targets()).trial(0)
-    capture.samples.requires_grad_()
-    net = tm.UnrolledMLIKES(capture.radar, tm.Grid.paper(), depth, depth, learnable=True)
-    return (
-        (lambda: net(capture).amplitude.abs().sum().backward()) if backward else torch.no_grad()(partial(net, capture))
-    )
+    net = tm.UnrolledMLIKES(capture.radar, tm.Grid.paper(), 5, 5, learnable=True)
+    return lambda: net(capture).amplitude.abs().sum().backward()
+
+
+def raw_frame(targets: int, pulses: int = 64, method: str = "ml") -> Work:
+    """The paper's arrays with an m-sequence of 1023 chips. The weakest target is 40 dB below the noise."""
+    timing = {"waveform": tm.fast_time_code("m-sequence", 1023), "sample_rate_hz": 1e9, "pulse_interval_s": 8e-6}
+    radar = tm.Radar(**vars(uniform_radar(10, 10, pulses)) | timing)
+    prior = ScenePrior(10 ** (-1 / 2), scattered=ScatteredTargets(targets, 50))
+    return partial(tm.estimate, scenario(prior, (0,), radar).trial(0), method)
+
+
+def measured_frame(path: str, method: str = "ml") -> Work:
+    return partial(tm.estimate, tm.load_capture(path), method)
+
+
+def mixed_bins(path: str) -> tm.Capture:
+    """Of a precise FMCW frame: Hann-windowed range bins, with all receivers but the first cut to one bit."""
+    frame = tm.load_capture(path)
+    radar, window = frame.radar.for_range_bins(), torch.hann_window(frame.samples.shape[-1], False, dtype=torch.float64)
+    bins = torch.fft.fft(frame.samples * window).movedim(-1, 0)
+    levels = tm.level_thresholds(radar, bins.abs().square().mean((1, 2)))
+    return tm.quantize(tm.Capture(radar, bins), tm.MixedQuantizer(torch.arange(radar.receivers) == 0, levels))
+
+
+def measured_bins(path: str, method: str = "ml") -> Work:
+    return partial(tm.estimate, mixed_bins(path), method)
+
+
+def measured_image(path: str) -> Work:
+    """Of the bin in which the most moves."""
+    bins = mixed_bins(path)
+    by_transmitter = bins.samples[:, 0].unflatten(1, (-1, bins.radar.transmitters))
+    return partial(tm.mlikes, bins[int(by_transmitter.var(1).sum(1).argmax())])
 
 
 def measure(prepare: Callable[[], Work], repeats: int) -> tuple[float, float]:
@@ -57,18 +90,15 @@ def measure(prepare: Callable[[], Work], repeats: int) -> tuple[float, float]:
         started = time.perf_counter()
         work()
         times.append(time.perf_counter() - started)
-    joblib.externals.loky.get_reusable_executor().shutdown()
-    return statistics.median(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    return statistics.median(times), peak
 
 
-def raw_frame(pulses: int, method: str) -> Callable[[], object]:
-    """The paper's arrays with an m-sequence of 1023 chips, and 60 targets over 50 dB."""
-    timing = {"waveform": tm.fast_time_code("m-sequence", 1023), "sample_rate_hz": 1e9, "pulse_interval_s": 8e-6}
-    radar = tm.Radar(**vars(uniform_radar(10, 10, pulses)) | timing)
-    capture = scenario(ScenePrior(0.3, scattered=ScatteredTargets(60, 50)), (0,), radar).trial(0)
-    return partial(tm.estimate, capture, method)
+def measure_alone(prepare: Callable[[], Work], repeats: int) -> tuple[float, float]:
+    try:
+        return measure(prepare, repeats)
+    finally:
+        joblib.externals.loky.get_reusable_executor().shutdown()
 
 
 def machine() -> str:
@@ -81,51 +111,48 @@ def machine() -> str:
 
 
 def main() -> None:
-    options = parse(__doc__, rows="measure only the rows whose names start with these")
-    paper, large, pair = tm.Radar.paper(), uniform_radar(10, 16, 400), two_targets(10)
-    outer = 1 if options.quick else 50
+    options = parse(
+        __doc__,
+        rows="measure only the rows whose names start with these",
+        measured="a capture file of one precise raw FMCW frame with TDM, for the rows on measured data",
+    )
     jobs = {  # what to prepare, its scenes and its repeats
-        "G": (partial(dense_product, 32768), 1, 5),
-        "mlikes": (partial(imaging, paper, tm.Grid.paper(), outer), 1, 3),
-        "mlikes, float32": (partial(imaging, paper, tm.Grid.paper(), outer, torch.float32), 1, 3),
-        "mlikes, 16 x 400": (partial(imaging, large, tm.Grid.even_in_sine(206, 1600), outer), 1, 1),
-        "unrolled 5 x 5, forward": (partial(network, 5, False), 1, 5),
-        "unrolled 5 x 5, with backward": (partial(network, 5, True), 1, 5),
-        "estimate, 2 targets, 200 bins": (partial(estimating, pair, (0,), paper, 200, None), 200, 3),
-        "estimate, 30 targets, 8 bins": (partial(estimating, STREET, (0, 9), paper, 8, None), 8, 3),
-        "estimate, empty, 200 bins, 1 worker": (partial(estimating, ScenePrior(1.0), (0,), paper, 200, 1), 200, 1),
-        "estimate, empty, 2000 bins, 1 worker": (partial(estimating, ScenePrior(1.0), (0,), paper, 2000, 1), 2000, 1),
-        "estimate, 2 targets, 1 worker": (partial(estimating, pair, (0,), paper, 20, 1), 20, 3),
-        "estimate, 2 targets, 1 worker, 16 x 400": (partial(estimating, pair, (0,), large, 8, 1), 8, 3),
-        "estimate, 30 targets, 1 worker": (partial(estimating, STREET, (0, 9), paper, 3, 1), 3, 3),
-        "estimate, 30 targets, 1 worker, 16 x 400": (partial(estimating, STREET, (0, 9), large, 3, 1), 3, 1),
-        "raw frame, 60 targets": (partial(raw_frame, 64, "ml"), 1, 1),
-        "raw frame, 60 targets, fft-cfar": (partial(raw_frame, 64, "fft-cfar"), 1, 1),
-        "raw frame, 60 targets, 640 pulses": (partial(raw_frame, 640, "ml"), 1, 1),
+        "G": (partial(dense_product, 512 if options.quick else 32768), 1, 7),
+        "mLIKES, the paper's scene": (partial(imaging, thirty_targets(), (0,), 1 if options.quick else 50), 1, 5),
+        "mLIKES, the same in float32": (partial(imaging, thirty_targets(), (0,), 50, torch.float32), 1, 5),
+        "mLIKES, 30 targets off the grid": (partial(imaging, STREET, (0, 9), 50), 1, 3),
+        "mLIKES, 16 x 400 samples": (large_image, 1, 1),
+        "unrolled 5 x 5, with backward": (network, 1, 3),
+        "a bin with 2 targets": (partial(estimating, two_targets(10), (0,), 100), 100, 3),
+        "a bin with 30 targets": (partial(estimating, STREET, (0, 9), 8), 8, 3),
+        "raw frame, 60 targets": (partial(raw_frame, 60), 1, 3),
+        "raw frame, 300 targets": (partial(raw_frame, 300), 1, 3),
+        "raw frame, 60 targets, 640 pulses": (partial(raw_frame, 60, 640), 1, 1),
     }
+    for path in options.measured or ():
+        jobs["measured: mLIKES on one bin"] = (partial(measured_image, path), 1, 1)
+        jobs["measured: all range bins"] = (partial(measured_bins, path), 1, 3)
+        jobs["measured: the raw frame"] = (partial(measured_frame, path), 1, 1)
     names = [name for name in jobs if name == "G" or name.startswith(tuple(options.rows or [""]))]
     seconds: dict[str, float] = {}
 
+    def run(prepare: Callable[[], Work], repeats: int) -> tuple[float, float]:
+        if options.quick:
+            return measure(prepare, 1)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(measure_alone, prepare, repeats).result()
+
     def row(name: str) -> list:
         prepare, scenes, repeats = jobs[name]
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            total, memory = pool.submit(measure, prepare, 1 if options.quick else repeats).result()
+        total, memory = run(prepare, repeats)
         seconds[name] = total / scenes
-        return [name, seconds[name], seconds[name] / seconds["G"], memory]
+        has_baseline = getattr(prepare, "func", None) in (raw_frame, measured_frame)
+        baseline = total / run(partial(prepare, method="fft-cfar"), repeats)[0] if has_baseline else ""
+        return [name, seconds[name], seconds[name] / seconds["G"], baseline, memory]
 
     print(machine())
-    print_table(["work", "seconds per scene", "G", "peak GB"], map(row, names[: 2 if options.quick else None]))
-    seconds["dense"] = 11 * outer * seconds["G"]
-    grown = [name.removesuffix(", 16 x 400") for name in jobs if name.endswith("16 x 400")]
-    ratios = {
-        "the dense form over mlikes": ("dense", "mlikes"),
-        "with backward over forward": ("unrolled 5 x 5, with backward", "unrolled 5 x 5, forward"),
-        **{f"16 x 400 over 10 x 64: {name}": (f"{name}, 16 x 400", name) for name in grown},
-        "raw frame over fft-cfar": ("raw frame, 60 targets", "raw frame, 60 targets, fft-cfar"),
-        "raw frame: 640 pulses over 64": ("raw frame, 60 targets, 640 pulses", "raw frame, 60 targets"),
-    }
-    measured = [[name, seconds[a] / seconds[b]] for name, (a, b) in ratios.items() if {a, b} <= set(seconds)]
-    print_table(["ratio", "value"], measured)
+    header = ["work", "seconds", "G", "over `fft-cfar`", "peak GB"]
+    print_table(header, map(row, names[: 2 if options.quick else None]))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from tests.helpers import ROOT
 
 LAYERS = [
     ("errors",),
+    ("cluster",),
     ("choices", "parallel", "linalg", "derivatives"),
     ("model",),
     ("receiver",),

@@ -1,13 +1,20 @@
 import os
 import signal
+import subprocess
+import sys
+import threading
 import time
 from functools import partial
+from itertools import islice
+from pathlib import Path
 
 import pytest
 import torch
 
 import torchmix as tm
 from tests.helpers import record, scattered, small_radar
+from torchmix.errors import WorkersLost
+from torchmix.fitting import raw_fitter
 from torchmix.parallel import run_jobs
 
 FRAME = record(noise_std=torch.linspace(0.05, 0.5, 7))
@@ -56,3 +63,50 @@ def test_only_a_few_jobs_exist_at_once(where):
     next(results)
     assert len(made) < 50
     results.close()
+
+
+def test_a_client_is_taken_and_stays_open(cluster):
+    from distributed import Client
+
+    with Client(cluster, set_as_default=False) as client:
+        assert tm.estimate(FRAME, cluster=client) == tm.estimate(FRAME, workers=1) and client.status == "running"
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_a_cluster_may_start_empty_and_grow_and_its_loss_is_named():
+    from distributed import Client, LocalCluster
+
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=12, processes=False, **loopback) as empty,
+        Client(empty.scheduler_address, timeout=1, set_as_default=False) as client,
+    ):
+        made = []
+        results = run_jobs(time.sleep, lambda key: made.append(key) or 0.2, range(10**4), cluster=client)
+        threading.Timer(0.3, empty.scale, [1]).start()
+        with pytest.warns(UserWarning, match="no workers"):
+            next(results)
+        assert any(len(made) - done >= 48 for done, _ in enumerate(islice(results, 200), 1))
+        empty.sync(empty.scheduler.close)
+        with pytest.raises(WorkersLost, match="lost the Dask scheduler"):
+            list(results)
+
+
+def test_a_raw_frame_is_the_same_on_any_number_of_cores(monkeypatch):
+    monkeypatch.setattr(raw_fitter, "_BLOCK_SAMPLES", 1 << 10)
+    radar = small_radar(waveform=tm.fast_time_code("m-sequence", 63), sample_rate_hz=1e9, pulse_interval_s=1e-5)
+    frame = scattered(4, 20, 0, (0, 1), radar).trial(0)
+    alone = tm.estimate(frame, workers=1)
+    assert len(alone.targets) == 4 and alone == tm.estimate(frame, workers=2) == tm.estimate(frame, workers=5)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="signals and process groups")
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGKILL, -9)])
+def test_workers_end_with_their_study(cli, number, status):
+    line = "study scene.yaml --trials 100000 --workers 2 --out out"
+    run = subprocess.Popen([sys.executable, "-m", "torchmix", *line.split()], stderr=subprocess.PIPE, text=True)
+    while run.poll() is None and len(list(Path("out").glob("trials/*.json"))) < 20:
+        time.sleep(0.1)
+    run.send_signal(number)
+    err = run.communicate(timeout=60)[1]  # the pipe closes only when the last worker has gone
+    assert run.returncode == status and (number == signal.SIGKILL or "the same command goes on" in err)

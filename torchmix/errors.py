@@ -30,25 +30,25 @@ def naming(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from error
 
 
+class WorkersLost(RuntimeError):
+    """The processes or the cluster that did the work have gone."""
+
+
 class Terminated(KeyboardInterrupt):
     """SIGTERM, which unwinds as Ctrl-C does."""
 
 
 @contextmanager
 def resumable(advice: str) -> Iterator[None]:
-    """Say how to go on, if a block is interrupted."""
+    """Say how to go on, if a block is interrupted or loses its workers."""
     try:
         yield
-    except KeyboardInterrupt as interrupt:
-        interrupt.add_note(advice)
+    except (KeyboardInterrupt, WorkersLost) as error:
+        error.add_note(advice)
         raise
 
 
 def is_out_of_memory(error: BaseException) -> bool:
     """PyTorch reports it as a RuntimeError, on the CPU without a class of its own."""
-    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and says_out_of_memory(str(error)))
-
-
-def says_out_of_memory(message: str) -> bool:
-    signs = ("memoryerror", "out of memory", "allocate memory", "not enough memory", "bad_alloc", "lack of memory")
-    return any(sign in message.lower() for sign in signs)
+    signs = ("out of memory", "allocate memory", "not enough memory", "bad_alloc")
+    return isinstance(error, MemoryError) or any(sign in str(error).lower() for sign in signs)

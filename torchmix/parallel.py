@@ -4,25 +4,31 @@ Each operation of a job gets one thread, wherever it runs, because the order of 
 job that has the machine to itself spreads its own fixed blocks over the cores instead, with `map_blocks`.
 """
 
+import os
+import signal
+import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import closing
 from contextvars import ContextVar
-from itertools import islice
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import joblib
 import torch
 from tqdm import tqdm
 
-from torchmix.errors import InputError, require_count
+from torchmix.cluster import Cluster, on_cluster
+from torchmix.errors import WorkersLost, require_count
 
 _POOL_START_SECONDS = 3.0  # new workers must import torch; shorter work stays in this process
 _MAX_POOL_LOSSES = 3
 _pool_is_warm = False
 _spare_cores: ContextVar[ThreadPoolExecutor | None] = ContextVar("spare_cores", default=None)
-Block, Outcome = TypeVar("Block"), TypeVar("Outcome")
+Block = TypeVar("Block")
+Outcome = TypeVar("Outcome")
 
 
 def run_jobs(
@@ -31,20 +37,21 @@ def run_jobs(
     keys: Sequence[int],
     *,
     workers: int | None = None,
-    cluster: str | None = None,
+    cluster: "Cluster | None" = None,
     progress: str | None = None,
 ) -> Iterator[tuple[int, Any]]:
     """Yield `(key, work(job(key)))` once for each key, as they finish. Only a few jobs exist at any time.
 
     Args:
         workers: local processes. By default all cores, if there is enough work to repay starting them.
-        cluster: the address of a running Dask scheduler, to use in their place.
+        cluster: a Dask `Client`, or the address of a running scheduler, to use in their place.
         progress: the label of a progress bar on standard error.
     """
     if workers is not None:
         require_count("workers", workers)
-    results = _on_cluster(work, job, keys, cluster) if cluster else _locally(work, job, keys, workers)
-    yield from tqdm(results, desc=progress, total=len(keys), disable=None if progress else True, leave=False)
+    results = on_cluster(partial(_run, work), job, keys, cluster) if cluster else _locally(work, job, keys, workers)
+    with closing(results):
+        yield from tqdm(results, desc=progress, total=len(keys), disable=None if progress else True, leave=False)
 
 
 def map_blocks(work: Callable[[Block], Outcome], blocks: Iterable[Block]) -> list[Outcome]:
@@ -71,7 +78,7 @@ def _run(work: Callable[[Any], Any], key: int, argument: Any, cores: int = 1) ->
 
 def _locally(
     work: Callable[[Any], Any], job: Callable[[int], Any], keys: Sequence[int], workers: int | None
-) -> Iterator[tuple[int, Any]]:
+) -> Generator[tuple[int, Any], None, None]:
     count = workers or joblib.cpu_count()
     started = time.perf_counter()
     for done, key in enumerate(keys):
@@ -93,31 +100,33 @@ def _on_pool(
     while pending:
         pool = joblib.Parallel(workers, backend="loky", return_as="generator_unordered", max_nbytes=None, batch_size=1)
         try:
-            for key, result in pool(joblib.delayed(_run)(work, key, job(key)) for key in list(pending)):
+            for key, result in pool(
+                joblib.delayed(_run_for)(os.getpid(), work, key, job(key)) for key in list(pending)
+            ):
                 del pending[key]
                 losses = 0
                 yield key, result
         except BrokenProcessPool as error:
             losses += 1
             if losses == _MAX_POOL_LOSSES:
-                raise RuntimeError("workers keep dying, perhaps for lack of memory; try fewer workers") from error
+                raise WorkersLost("workers keep dying, perhaps for lack of memory; try fewer workers") from error
 
 
-def _on_cluster(
-    work: Callable[[Any], Any], job: Callable[[int], Any], keys: Sequence[int], address: str
-) -> Iterator[tuple[int, Any]]:
-    try:
-        import distributed
-    except ImportError as error:
-        raise InputError("a cluster needs Dask: pip install distributed") from error
-    try:
-        client = distributed.Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"no Dask scheduler answers at {address}: {error}") from error
-    with client:
-        futures = (client.submit(_run, work, key, job(key), pure=False) for key in keys)
-        window = 4 * max(sum(client.nthreads().values()), 4)
-        running = distributed.as_completed(list(islice(futures, window)), loop=client.loop)
-        for future in running:
-            running.update(list(islice(futures, 1)))
-            yield future.result()
+def _run_for(parent: int, work: Callable[[Any], Any], key: int, argument: Any) -> tuple[int, Any]:
+    if os.getpid() != parent:
+        _follow(parent)
+    return _run(work, key, argument)
+
+
+@cache
+def _follow(parent: int) -> None:
+    """A worker leaves Ctrl-C to its parent, and ends with it however that ends."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":  # elsewhere the parent may be a launcher, and its number stays after it has ended
+        threading.Thread(target=watch, daemon=True).start()

@@ -4,6 +4,7 @@ from pathlib import Path
 import matplotlib.image
 import numpy as np
 import pytest
+import torch
 
 import torchmix as tm
 from tests.helpers import CONFIG
@@ -133,3 +134,15 @@ def test_the_picture_shows_error_bars_and_aliases_where_they_are():
         [0.7, 1.3]
     )
     assert aliases.get_offsets()[0].tolist() == pytest.approx([40, 1])
+
+
+def test_lack_of_memory_is_a_message_and_a_resumed_study_tries_again(cli, monkeypatch):
+    def allocate(*_, **__):
+        torch.empty(1 << 60, dtype=torch.uint8)
+
+    assert cli("simulate scene.yaml --out a.npz").code == 0
+    with monkeypatch.context() as starved:
+        starved.setattr("torchmix.receiver.likelihood.Likelihood.__init__", allocate)
+        image, study = cli("image a.npz --out out"), cli("study scene.yaml --trials 2 --workers 1 --out study")
+    assert image.code == study.code == 1 and "out of memory" in image.err and "failed in 2 of 2" in study.err
+    assert json.loads(cli("study scene.yaml --trials 2 --workers 1 --out study --json").out)["found"] == 1

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -5,6 +7,7 @@ import torch
 import torchmix as tm
 from tests import dense
 from tests.helpers import record, relative_error, small_radar
+from torchmix.imaging.iterative import RefinedCovariance, SingleCovariance
 from torchmix.imaging.live import LiveAtoms, LiveCovariance
 from torchmix.imaging.problem import Problem
 
@@ -67,3 +70,21 @@ def test_grids():
     assert tm.Grid.paper().angle[82].rad2deg() == pytest.approx(25.3125)
     default = tm.Grid.for_radar(tm.Radar.paper())
     assert default.shape == (200, 256) and relative_error(default.angle.sin().diff(), 0.01) < 1e-12
+
+
+@pytest.mark.parametrize("rough", ["single", "strong atoms", "useless"])
+def test_a_rough_factor_is_refined_to_the_exact_solution_or_given_up(case, rough):
+    problem, a, shape = case
+    power = 10 ** (-3 - draw(a.shape[1]).abs()).index_fill(0, torch.arange(3, 170, 17), 0)
+    power, variance = power.view(shape) / 100, torch.where(torch.arange(4) < 1, 0.01, 0.3).double()
+    cells = torch.arange(3, 170, 17) if rough == "strong atoms" else torch.tensor([0])
+    factorize = partial(LiveCovariance, LiveAtoms(problem.dictionary, None, cells, 1))
+    factorize = partial(SingleCovariance, problem.dictionary, problem.lags) if rough == "single" else factorize
+    exact = []
+    refined = RefinedCovariance(
+        problem.dictionary, factorize, lambda *x: exact.append(1) or problem.dense(*x), power, variance
+    )
+    expected = torch.linalg.solve(
+        (a * power.flatten()) @ a.mH + torch.diag(variance.repeat_interleave(16)), draw(4, 16).flatten()
+    )
+    assert relative_error(refined.solve(draw(4, 16)).flatten(), expected) < 1e-8 and len(exact) == (rough == "useless")

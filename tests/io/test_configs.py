@@ -64,3 +64,15 @@ def test_configs_as_people_type_them(tmp_path, content):
 def test_mistakes_are_named(tmp_path, old, new, message):
     with pytest.raises(tm.InputError, match=message):
         load(tmp_path, CONFIG.replace(old, new))
+
+
+def test_several_merges_with_the_first_and_the_own_keys_winning(tmp_path):
+    targets = """  targets:
+    - &a {angle_deg: 20, doppler_rad: 1, amplitude: 1}
+    - &b {angle_deg: -35, doppler_rad: 2, amplitude: 3, phase_deg: 90}
+    - {<<: [*a, *b], doppler_rad: -1}
+  noise_std: 1
+"""
+    (tmp_path / "a.yaml").write_text(CONFIG[: CONFIG.index("  targets")] + targets)
+    merged = tm.load_scenario(tmp_path / "a.yaml").prior.targets[2]
+    assert (merged.angle, merged.doppler, merged.amplitude) == pytest.approx((0.349066, -1, 1j))

@@ -278,3 +278,13 @@ def test_codes_have_their_families_correlations(kind, chips, bound):
 def test_bad_input_names_its_cause(make, message):
     with pytest.raises(tm.InputError, match=message):
         make()
+
+
+@BOTH
+@pytest.mark.parametrize("real_target", [False, True])
+def test_the_image_of_a_lone_target_is_a_fault_unless_another_target_has_none(radar, real_target):
+    scene = tm.Scene([0.3, -0.1], [0.9, -2.0], [1, 0.8], [0.3 * radar.max_range_m, 0.55 * radar.max_range_m])
+    samples = tm.simulate(radar, scene[: 1 + real_target], tm.MixedQuantizer([True] * 4), 0.05).samples
+    found = tm.estimate(tm.Capture(radar, samples + 0.05 * scene[:1].echo(radar).conj()))
+    assert len(found.targets) == (3 if real_target else 1)
+    assert [message[:13] for message in found.misfit] == ([] if real_target else ["I/Q imbalance"])

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from torchmix import __version__
 from torchmix.cli import calibrate, crb, demo, design, estimate, image, quantize, simulate, study
 from torchmix.cli.console import warn
-from torchmix.errors import InputError, Terminated, is_out_of_memory
+from torchmix.errors import InputError, Terminated, WorkersLost, is_out_of_memory
 
 _COMMANDS = (demo, simulate, quantize, calibrate, estimate, image, crb, study, design)
 
@@ -40,18 +40,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(f"torchmix: error: {error}", file=sys.stderr)
         return 2
+    except WorkersLost as error:
+        print(f"torchmix: error: {_with_advice(str(error), error)}", file=sys.stderr)
+        return 1
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise
         print("torchmix: error: out of memory; try fewer bins, fewer workers or a coarser grid", file=sys.stderr)
         return 1
     except KeyboardInterrupt as interrupt:
-        advice = ["files that were finished are whole", *getattr(interrupt, "__notes__", ())]
-        print(f"torchmix: interrupted; {'; '.join(advice)}", file=sys.stderr)
+        print(_with_advice("torchmix: interrupted; files that were finished are whole", interrupt), file=sys.stderr)
         return 128 + (signal.SIGTERM if isinstance(interrupt, Terminated) else signal.SIGINT)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
         return 1
+
+
+def _with_advice(message: str, error: BaseException) -> str:
+    return "; ".join([message, *getattr(error, "__notes__", ())])
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from torchmix.cli.console import print_json, print_table, warn_of_statuses
 from torchmix.cli.options import add_config_options, add_method_options, add_worker_options, read_config, read_method
+from torchmix.errors import resumable
 from torchmix.io.atomic import check_outputs, write_json
 from torchmix.io.limits import FIRST_VERSION
 from torchmix.io.results import finite_or_none
@@ -26,7 +27,8 @@ def run(options: Namespace) -> int:
         check_outputs([options.out / "summary.json", options.out / "study.json"], [options.config, options.design])
     trials = (config.trials or 100) if options.trials is None else options.trials
     settings = {name: getattr(options, name) for name in ("false_alarm_rate", "out", "workers", "cluster")}
-    study = monte_carlo(config.scenario, trials, read_method(options), progress=True, **settings)
+    with resumable("the same command goes on from here" if options.out else "with --out a study keeps its trials"):
+        study = monte_carlo(config.scenario, trials, read_method(options), progress=True, **settings)
     summary = study.summary()
     record = {"format_version": FIRST_VERSION, "trials": trials} | {
         key: finite_or_none(x) for key, x in summary.items()

@@ -101,7 +101,7 @@ def _removal(removal: Removal, order: Tensor) -> str:
 
 def _unequal_noise(likelihood: Likelihood) -> Iterator[str]:
     assert likelihood.quietness is not None
-    present = likelihood.precise | likelihood.coarse
+    present = likelihood.present
     levels = (-_NEPER_DB * likelihood.by_sample(likelihood.quietness)[..., 0].log().cpu()).masked_fill(
         ~present, math.nan
     )

@@ -46,7 +46,7 @@ def for_stuck_comparators(fit: Fit) -> Remedy | None:
     surprise = (cost * likelihood.coarse.to(cost)[..., None, None]).sum((1, 2)).cpu()
     stuck = (is_constant(codes, likelihood.coarse) & (surprise > MARGIN + math.log(2 * len(side)))).any(1)
     samples = likelihood.coarse & stuck[:, None]
-    if not stuck.any() or torch.equal(samples, likelihood.coarse | likelihood.precise):
+    if not stuck.any() or torch.equal(samples, likelihood.present):
         return None
     return Remedy(math.inf, likelihood.without(Removal(STUCK, samples, is_certain=True)), removes=True)
 
@@ -64,9 +64,7 @@ def for_dead_receivers(fit: Fit) -> Remedy | None:
     gain, receiver = (gradient.square() / information / 2 * (gradient > (1 - _DEAD_GAIN) * information)).max(0)
     if gain < MARGIN:
         return None
-    samples = (likelihood.precise | likelihood.coarse) & (torch.arange(len(own), device="cpu") == int(receiver))[
-        :, None
-    ]
+    samples = likelihood.present & (torch.arange(len(own), device="cpu") == int(receiver))[:, None]
     return Remedy(at_own_noise(fit, float(gain)) - MARGIN, likelihood.without(Removal(DEAD, samples)), removes=True)
 
 
@@ -98,7 +96,7 @@ def for_interference(fit: Fit) -> Remedy | None:
         _variance_cost(energy, freedom, x) for x in (outlying, seen & ~outlying)
     )
     naming = int(pulses.sum()) * math.log(len(pulses)) + int(single.sum()) * math.log(single.numel())
-    samples = single | (pulses & (likelihood.precise | likelihood.coarse))
+    samples = single | (pulses & likelihood.present)
     if (
         samples.sum() + sum(r.samples.sum() for r in likelihood.removals if r.name == BURST)
         > _MOST_REMOVED * samples.numel()
@@ -161,7 +159,7 @@ def _for_groups(fit: Fit, groups: Tensor) -> Remedy | None:
         by_sample = likelihood.by_sample(parts).sum(-1).flatten()
         return parts.new_zeros(count).index_add(0, groups.to(parts.device).flatten(), by_sample)
 
-    used = torch.bincount(groups[likelihood.precise | likelihood.coarse], minlength=count).to(local.slope.device) > 0
+    used = torch.bincount(groups[likelihood.present], minlength=count).to(local.slope.device) > 0
     if used.sum() < 2 or not likelihood.has_scale:
         return None
     leverage, values, terms = summed(local.leverage), summed(likelihood.readings.values), local.terms

@@ -47,9 +47,7 @@ class Fitter:
         # The least noise, as a share of the RMS, that rounding of the phases lets the fit tell from none.
         self.noise_floor = 1e-6 if scale.dtype == torch.float64 else 1e-4
         self._floor = max(self.values / 2, 8) * self.noise_floor**2
-        self._cells = (
-            2 * math.prod(likelihood.shape[2:]) * int((likelihood.precise | likelihood.coarse).sum()) - self.values
-        )
+        self._cells = 2 * math.prod(likelihood.shape[2:]) * int(likelihood.present.sum()) - self.values
         # An edge keeps the information of values over 1.8 deviations. One edge is as good as edges 2 RMS apart.
         spacing = 2 * float(readings.half_width.max()) if readings.half_width is not None else 0
         self._blur = math.sqrt(2) * (spacing or 2) / 1.8

@@ -94,7 +94,7 @@ def refine(capture: Capture, scene: Scene, *, max_memory_gb: float = MAX_RAW_MEM
 
 def _with_stand_ins(capture: Capture) -> tuple[Capture, Tensor]:
     """Unusable elements take a usable one's values, since a NaN would reach the gradients that the batch shares."""
-    is_usable = torch.tensor([not element.fault() for element in capture.elements()], device="cpu")
+    is_usable = capture.usable().flatten().cpu()
     if not is_usable.any():
         capture.require_usable()
     if not is_usable.all():

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from tqdm import tqdm
 
+from torchmix.cluster import Cluster
 from torchmix.derivatives import refuse_derivatives, without_autocast
 from torchmix.errors import MAX_MEMORY_GB, InputError, require_count, require_memory
 from torchmix.imaging.grid import Grid
@@ -32,7 +33,7 @@ def mlikes(
     exact: bool | None = None,
     max_memory_gb: float = MAX_MEMORY_GB,
     workers: int | None = None,
-    cluster: str | None = None,
+    cluster: "Cluster | None" = None,
     progress: bool = False,
 ) -> Image:
     """The paper's sparse angle-Doppler image: LIKES if every receiver is precise, 1bLIKES if none is.
@@ -46,7 +47,7 @@ def mlikes(
         nesterov: extrapolate the inner iterations. Without it the objective cannot rise.
         exact: by default, true up to 2048 samples per batch element; larger problems approximate the early iterations.
         max_memory_gb: refuse a problem whose work for one element, or whose result, would need more.
-        workers, cluster: local processes, or a Dask scheduler's address, for the elements of a batch.
+        workers, cluster: local processes, or a Dask `Client` or address, for the elements of a batch.
     """
     refuse_derivatives("mlikes", "use UnrolledMLIKES", capture, capture.radar)
     require_count("outer", outer)
@@ -64,7 +65,7 @@ def mlikes(
     amplitude = capture.samples.new_full((count, *grid.shape), torch.nan)
     noise, objective = real.new_full((count, 2), torch.nan), real.new_full((count, outer + 1), torch.nan)
     relative, statuses = real.new_zeros(count, dtype=torch.bool), [Status.INVALID_INPUT] * count
-    usable = [key for key, element in enumerate(capture.elements()) if not element.fault()]
+    usable = capture.usable().flatten().nonzero()[:, 0].tolist()
     if count == 1 and cluster is None:  # one image may use every thread
         results = iter([(key, solve(capture.element(key), progress=progress)) for key in usable])
     else:

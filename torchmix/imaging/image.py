@@ -1,5 +1,6 @@
 """The result of imaging."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,6 @@ from torch import Tensor
 
 from torchmix.imaging.grid import Grid
 from torchmix.model.status import Status
-from torchmix.model.tensors import violated
 from torchmix.receiver.capture import Capture
 
 RELATIVE_AMPLITUDES = "one-bit data with zero thresholds has no absolute scale, so amplitudes are relative"
@@ -59,9 +59,11 @@ def status_array(statuses: list[Status], batch_shape: tuple[int, ...]) -> Status
 
 def statuses_of(capture: Capture, amplitude: Tensor, usual: Status) -> Status | np.ndarray:
     """For images that were computed as one batch: `usual`, unless an element's input or result is unsound."""
-    parts = zip(capture.elements(), amplitude.detach().reshape(-1, *amplitude.shape[-2:]), strict=True)
+    if amplitude.is_meta:
+        return status_array([usual] * math.prod(capture.batch_shape), capture.batch_shape)
+    verdicts = torch.stack([capture.usable(), amplitude.detach().isfinite().flatten(-2).all(-1)], -1).view(-1, 2)
     statuses = [
-        Status.INVALID_INPUT if element.fault() else Status.NON_FINITE if violated(image.isfinite()) else usual
-        for element, image in parts
+        Status.INVALID_INPUT if not usable else usual if finite else Status.NON_FINITE
+        for usable, finite in verdicts.tolist()
     ]
     return status_array(statuses, capture.batch_shape)

@@ -53,34 +53,30 @@ class Problem:
     def cheapest(self, power: Tensor, weights: Tensor | None) -> Factorize:
         """How to factor the covariance of an unbatched problem from here until the next weights are known."""
         samples = self.likelihood.reference.numel()
-        if weights is None:
-            live = strong = None
-        else:  # p w bounds the relative change of R from leaving an atom out
-            effect = (power * weights).flatten()
-            live, strong = (
-                (effect > least).nonzero()[:, 0] for least in (max(_DEAD, torch.finfo(power.dtype).eps ** 0.75), _WEAK)
-            )
-        exact: Factorize = self.dense
-        if live is not None and len(live) <= (_MAX_LIVE_ATOMS if self.lags is None else _LIVE_SHARE * samples):
-            if self._live is None or not torch.equal(self._live.cells, live):
-                self._live = LiveAtoms(self.dictionary, self.lags, live, *self._split)
-            exact = partial(LiveCovariance, self._live)
-            if self.lags is None or len(live) <= 0.4 * samples or len(strong) > 0.6 * len(live):
-                return exact
-        elif self.lags is None:
+        # p w bounds the relative change of R from leaving an atom out.
+        effect = torch.full_like(power, torch.inf) if weights is None else power * weights
+        dead = max(_DEAD, torch.finfo(power.dtype).eps ** 0.75)
+        live, strong = ((effect > least).flatten().nonzero()[:, 0] for least in (dead, _WEAK))
+        if len(live) <= (_MAX_LIVE_ATOMS if self.lags is None else _LIVE_SHARE * samples):
+            return self._over(live)
+        if self.lags is None:
             return partial(self._truncated, self.dictionary.sample_power if weights is None else weights)
         if not power.is_cpu or power.dtype != torch.float64 or samples < _LEAST_REFINED_SAMPLES:
-            return exact
-        rough: Factorize = partial(SingleCovariance, self.dictionary, self.lags)
-        if strong is not None and len(strong) <= _LIVE_SHARE * samples:
-            rough = partial(LiveCovariance, LiveAtoms(self.dictionary, None, strong, *self._split))
-        return partial(RefinedCovariance, self.dictionary, rough, exact)
+            return self.dense
+        are_few = len(strong) <= _LIVE_SHARE * samples
+        rough = self._over(strong) if are_few else partial(SingleCovariance, self.dictionary, self.lags)
+        return partial(RefinedCovariance, self.dictionary, rough, self.dense)
+
+    def _over(self, cells: Tensor) -> Factorize:
+        if self._live is None or not torch.equal(self._live.cells, cells):
+            self._live = LiveAtoms(self.dictionary, self.lags, cells, *self._split)
+        return partial(LiveCovariance, self._live)
 
     @cached_property
     def _split(self) -> tuple[Tensor, Tensor]:
         """The border and the missing samples of `LiveAtoms`."""
         likelihood, (receivers, pulses) = self.likelihood, self.likelihood.precise.shape
-        present = likelihood.precise | likelihood.coarse
+        present = likelihood.present
         coarse = self.steps.is_coarse.cpu().view(receivers, -1).expand(-1, pulses)
         precise = present & ~coarse
         return precise if likelihood.coarse.any() or not precise.any() else coarse, ~present

@@ -62,7 +62,7 @@ class Steps:
     def __init__(self, likelihood: Likelihood, dictionary: Dictionary) -> None:
         self.likelihood, self.dictionary = likelihood, dictionary
         readings, device = likelihood.readings, likelihood.scale.device
-        coarse, present = likelihood.coarse.to(device), likelihood.precise | likelihood.coarse
+        coarse, present = likelihood.coarse.to(device), likelihood.present
         self._parts_per_row = 2 * dictionary.pulses
         if readings.is_value is not None and likelihood.may_clip:
             cells = (readings.is_value == 0).unflatten(-1, (*present.shape, 2)).any(-1)

@@ -67,6 +67,9 @@ def find_fields(variables: Arrays, anchor: str) -> Arrays:
             fields[key] = value
     for key in elsewhere.keys() & known - set(fields):
         warnings.warn(f"{elsewhere[key]!r} is ignored; move it beside {holders[0]!r}", stacklevel=3)
+    for place in {name.rpartition(".")[0] for name in variables} - {scope}:
+        if place.rpartition(".")[0] in ("", scope) and place.rpartition(".")[2].lower() in known - set(fields):
+            warnings.warn(f"{place!r} is ignored, because it is a struct; store it as a plain array", stacklevel=3)
     for stranger in strangers:
         if stranger in KEYS:
             warnings.warn(f"{stranger!r} is ignored, because format_version is 1; it needs 2", stacklevel=3)

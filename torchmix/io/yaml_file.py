@@ -2,6 +2,7 @@
 
 import codecs
 import math
+from collections import ChainMap
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -56,13 +57,16 @@ def _plain(node: yaml.Node | None, allowance: list[int]) -> Any:
     if isinstance(node, yaml.SequenceNode):
         return [_plain(item, allowance) for item in node.value]
     if isinstance(node, yaml.MappingNode):
-        entries, merged = {}, {}
+        entries, merged = {}, dict[str, Any]()
         for key, value in node.value:
             name, content = str(key.value).strip().lower(), _plain(value, allowance)
             if name in entries:
                 raise InputError(f"line {key.start_mark.line + 1}: the key {name!r} is given twice")
-            if name == "<<" and isinstance(content, dict):
-                merged = content
+            if name == "<<":
+                sources = content if isinstance(content, list) else [content]
+                if not all(isinstance(source, dict) for source in sources):
+                    raise InputError(f"line {key.start_mark.line + 1}: << takes a mapping, or a list of them")
+                merged = dict(ChainMap(merged, *sources))  # the first wins
             else:
                 entries[name] = content
         return {name: value for name, value in (merged | entries).items() if value is not None}

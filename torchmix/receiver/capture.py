@@ -146,19 +146,24 @@ class Capture:
         if all(element.fault() for element in self.elements()):
             raise InputError(next(self.elements()).fault())
 
+    def usable(self) -> Tensor:
+        """Boolean (...): where `fault` would be empty, found without waiting for the device."""
+        usable = torch.ones(self.batch_shape, dtype=torch.bool, device=self.samples.device)
+        for sound, among in self._checks():
+            usable &= (sound | ~per_pulse(among, self.axes + 1).to(sound.device)).flatten(-self.axes - 1).all(-1)
+        return usable
+
     def fault(self) -> str:
         """Why the values cannot be used, or an empty string."""
-        parts, coarse = torch.view_as_real(self.samples.detach()), self.coarse
-        if self._offenders(parts.isfinite(), self.present):
+        not_finite, no_threshold, beyond, wrong = (self._offenders(*check) for check in self._checks())
+        if not_finite:
             return "samples hold NaN or infinite values; mark missing samples in valid"
-        if self._offenders(self.thresholds.isfinite()[..., None], coarse):
+        if no_threshold:
             return "thresholds hold NaN or infinite values"
-        if self.full_scale is not None and (
-            wrong := self._offenders(parts.abs() <= _OVERSHOOT * self.full_scale.to(parts), self.precise)
-        ):
-            return f"receivers {wrong} (counted from 0) hold samples beyond full_scale, {float(self.full_scale):g}"
-        top = 2**self.bits - 1
-        if wrong := self._offenders(_is_code(parts, top), coarse):
+        if beyond and self.full_scale is not None:
+            return f"receivers {beyond} (counted from 0) hold samples beyond full_scale, {float(self.full_scale):g}"
+        if wrong:
+            parts, coarse, top = torch.view_as_real(self.samples.detach()), self.coarse, 2**self.bits - 1
             wanted = "signs, +-1 +-j" if self.bits == 1 else f"odd integers from {-top} to {top}"
             return (
                 f"receivers {wrong} (counted from 0) are {self._kind} in high_precision, but their samples are not "
@@ -200,6 +205,15 @@ class Capture:
     @property
     def _kind(self) -> str:
         return "one-bit" if self.bits == 1 else f"{self.bits}-bit"
+
+    def _checks(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Which parts (..., 2) are sound, and the (rx, pulse) samples among which they must be."""
+        parts, coarse = torch.view_as_real(self.samples.detach()), self.coarse
+        yield (finite := parts.isfinite()), self.present
+        yield self.thresholds.isfinite()[..., None], coarse
+        limit = None if self.full_scale is None else _OVERSHOOT * self.full_scale.to(parts)
+        yield finite if limit is None else parts.abs() <= limit, self.precise
+        yield _is_code(parts, 2**self.bits - 1) if coarse.any() else finite, coarse
 
     def _offenders(self, sound: Tensor, among: Tensor) -> list[int]:
         """The receivers with a part (..., 2) that is not sound, among some (rx, pulse) samples."""

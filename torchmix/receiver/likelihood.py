@@ -61,6 +61,10 @@ class Likelihood:
         self.thresholds = thresholds.index_select(-capture.axes, self.order.to(device))
 
     @property
+    def present(self) -> Tensor:
+        return self.precise | self.coarse
+
+    @property
     def precise_rows(self) -> int:
         return int(self.precise.all(1).sum())
 

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from torchmix.cluster import Cluster
 from torchmix.derivatives import without_autocast
 from torchmix.errors import InputError, require_count
 from torchmix.imaging.grid import Grid
 from torchmix.io.atomic import PathLike
+from torchmix.model.status import Status
 from torchmix.parallel import run_jobs
 from torchmix.scenes.scenario import Scenario
 from torchmix.studies.journal import Journal
@@ -35,15 +37,16 @@ def monte_carlo(
     grid: Grid | None = None,
     out: PathLike | None = None,
     workers: int | None = None,
-    cluster: str | None = None,
+    cluster: "Cluster | None" = None,
     progress: bool = False,
 ) -> Study:
     """Simulate, estimate and score the first `trials` trials of a scenario.
 
     Args:
         method, false_alarm_rate, grid: as for `estimate`.
-        out: a folder that keeps each finished trial. Calling again with it resumes or extends the study.
-        workers, cluster: local processes, or a Dask scheduler's address. The result does not depend on them.
+        out: a folder that keeps each finished trial. Calling again with it resumes or extends the study, and
+            repeats the trials that failed, as for lack of memory.
+        workers, cluster: local processes, or a Dask `Client` or address. The result does not depend on them.
     """
     require_count("trials", trials)
     if not scenario.prior.noise_std > 0:
@@ -53,7 +56,8 @@ def monte_carlo(
     if grid is not None:
         settings["grid"] = [grid.shape[1], *grid.angle.round(decimals=9).tolist()]
     journal = None if out is None else Journal(out, scenario, settings)
-    done = {number: trial for number in range(trials) if journal and (trial := journal.read(number))}
+    stored = (journal.read(number) for number in range(trials) if journal)
+    done = {trial.number: trial for trial in stored if trial and trial.result.status != Status.FAILED}
     pending = [number for number in range(trials) if number not in done]
     work, label = partial(_trial, scenario, estimator), "trials" if progress else None
     for number, trial in run_jobs(work, int, pending, workers=workers, cluster=cluster, progress=label):

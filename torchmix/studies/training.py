@@ -46,8 +46,8 @@ def train_design(
     training = _BatchOfEachStep(SceneDataset(prior, radar, scenes, scenario.seed), batch_size, trainer)
     validation = DataLoader(SceneDataset(prior, radar, 8 * scenes_at_once(radar), scenario.seed + 3), batch_size)
     with warnings.catch_warnings(), keeper.guarding():
-        warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|dirpath has changed|not in the ckpt)")
-        warnings.filterwarnings("ignore", "(?s).*callbacks used to create the checkpoint")
+        warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|dirpath has changed)")
+        warnings.filterwarnings("ignore", "(?s).*(callbacks used to create the checkpoint|than the logging interval)")
         try:
             trainer.fit(module, training, validation, ckpt_path=resume, weights_only=True)
         except OPTION_ERRORS as error:

@@ -39,7 +39,7 @@ def fft_cfar(likelihood: Likelihood, prior: Prior, least: int, most: int) -> Res
     steering = Steering.of(radar, device, torch.float32).select(likelihood.order.to(device))
     dictionary, fast = Dictionary(steering, search_grid(radar)), steering.fast
     # A window lowers the sidelobes of a tone. Those of a random code it would only raise.
-    slow = _window(radar.pulses, leaves_tones(radar.code), device) * (likelihood.precise | likelihood.coarse).to(device)
+    slow = _window(radar.pulses, leaves_tones(radar.code), device) * likelihood.present.to(device)
     bins, gain, spread = (samples * slow)[None] if fast is None else samples, 1.0, 1.0
     if fast is not None:
         window = _window(len(fast.sample), fast.spectrum is None, device)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchmix.bounds.ambiguity import alias_offsets, alias_warning
+from torchmix.cluster import Cluster
 from torchmix.derivatives import refuse_derivatives, without_autocast
 from torchmix.errors import MAX_MEMORY_GB, MAX_RAW_MEMORY_GB, InputError, require_count, require_memory
 from torchmix.imaging.classical import check_size
@@ -42,7 +43,7 @@ def estimate(
     grid: Grid | None = None,
     max_memory_gb: float | None = None,
     workers: int | None = None,
-    cluster: str | None = None,
+    cluster: "Cluster | None" = None,
     progress: bool = False,
 ) -> Estimate:
     """Find the targets in each batch element.
@@ -58,7 +59,7 @@ def estimate(
             either side. Aliases beyond are ruled out, and echoes that clearly come from there are suspects.
         grid: the mLIKES grid of "mlikes-relax".
         max_memory_gb: refuse a problem whose work for one batch element would need more; 4, or for raw frames 8.
-        workers, cluster: local processes, or a Dask scheduler's address. The result does not depend on them.
+        workers, cluster: local processes, or a Dask `Client` or address. The result does not depend on them.
     """
     refuse_derivatives("estimate", "pass its targets to refine", capture, capture.radar)
     view = _view(capture.radar, max_angle, max_doppler, max_speed_mps)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchmix.errors import is_out_of_memory
 from torchmix.faults.treatment import Treatment
 from torchmix.fitting.fitter import Fitter
 from torchmix.fitting.raw_fitter import RawFitter
@@ -44,7 +45,8 @@ class Estimator:
         try:
             result = methods[self.method](capture, noise_std)
         except (RuntimeError, ArithmeticError, ValueError, MemoryError) as error:
-            return Result(Status.FAILED, message=f"{type(error).__name__}: {error}")
+            cause = "out of memory" if is_out_of_memory(error) else type(error).__name__
+            return Result(Status.FAILED, message=f"{cause}: {error}")
         return replace(result, message="" if result.status == Status.CONVERGED else result.status.advice)
 
     def solve(self, likelihood: Likelihood, noise_std: float | None = None) -> tuple[Solution, Treatment]:

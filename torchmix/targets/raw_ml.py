@@ -9,13 +9,14 @@ from torchmix.faults.evidence import at_own_noise, nuisance_price
 from torchmix.faults.treatment import Treatment
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.fitter import ROUGH, Fitter
-from torchmix.fitting.flaws import DiffuseLine
+from torchmix.fitting.flaws import DiffuseLine, Imbalance
 from torchmix.model.steering import phasor, wrap
 from torchmix.model.tensors import abs_squared
 from torchmix.targets.audit import Audit, Edit
 from torchmix.targets.lobes import lobe_moves
 from torchmix.targets.ml import Solution
 from torchmix.targets.order import RULED_OUT, Prior
+from torchmix.targets.pricing import price
 from torchmix.targets.raw_search import RawSearch, views
 from torchmix.targets.search import Candidates
 from torchmix.targets.sources import diffuse_lines
@@ -40,7 +41,7 @@ class RawSolver:
             if not (better := self._advance(fit, candidates)):
                 fit = fit.fitter.refit(fit.parameters, 2 * ROUGH[0], self._tolerance(fit, _FINAL_NATS))
                 # Among hundreds of diffuse lines the fit is never exact enough to compare accounts.
-                better = self._realign(fit) or self._treatment.treat(fit) if fit.remaining < 1 else None
+                better = self._improved(fit) if fit.remaining < 1 else None
             if better is None:
                 is_finished = True
                 break
@@ -49,6 +50,25 @@ class RawSolver:
             fit = relieved.fitter.refit(relieved.parameters, 2 * ROUGH[0], self._tolerance(fit, _FINAL_NATS))
         # With this much left, the typical parameter is within half a standard deviation.
         return Solution(fit, self._aliases(fit), [], is_finished and bool(fit.remaining < len(fit.parameters) / 8))
+
+    def _improved(self, fit: Fit) -> Fit | None:
+        return self._realign(fit) or self._unmirrored(fit) or self._treatment.treat(fit)
+
+    def _unmirrored(self, fit: Fit) -> Fit | None:
+        """I/Q imbalance in place of mirror images, which can be added in the same round as their targets."""
+        fitter, place, fast = fit.fitter, fit.point.place, fit.fitter.steering.fast
+        mirrored = place * place.new_tensor([-1, -1, -1 if fast and fast.spectrum is None else 1])[:, None]
+        is_image = (fitter.cells_apart(place, mirrored) < 0.25) & (fit.strength[:, None] < fit.strength / 10)
+        images = is_image.any(1).nonzero()[:, 0]
+        if not len(images) or fit.order - len(images) < self._least:
+            return None
+        trials = [
+            fitter.changed(fit, flaws=(*fitter.flaws, flaw), targets=fit.without(images))
+            for flaw in self._treatment.possible
+            if isinstance(flaw, Imbalance) and flaw not in fitter.flaws
+        ]
+        best = min([fit, *trials], key=lambda option: price(option, self._prior))
+        return None if best is fit else best
 
     def _relieved(self, fit: Fit) -> Fit:
         """Without the remedies and flaws that the final targets make needless."""

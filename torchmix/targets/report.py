@@ -114,7 +114,7 @@ def as_target(likelihood: Likelihood, spot: Spot, unseen: float = 0.0) -> Target
     """In the user's units. `unseen` adds to the variance of the sine."""
     place = spot.place.double()
     sine, spread = float(place[0]), math.sqrt(float(spot.std[0]) ** 2 + unseen)
-    has_doppler = int((likelihood.precise | likelihood.coarse).any(0).sum()) > 1
+    has_doppler = int(likelihood.present.any(0).sum()) > 1
     doppler = wrap(place[1]) if has_doppler else place[1] * math.nan
     velocity = likelihood.radar.velocity(doppler) if has_doppler else None
     fast = likelihood.steering.fast
