@@ -79,9 +79,8 @@ def stored_step(path):
 
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
 def test_two_processes_train_one_design(study, strategy):
-    run = launch(
-        f"design study.yaml --out ddp --trainer.devices 2 --trainer.strategy {strategy} --trainer.accelerator cpu"
-    )
+    options = f"--trainer.devices 2 --trainer.strategy {strategy} --trainer.accelerator cpu"
+    run = launch(f"design study.yaml --out ddp {options}")
     out, err = run.communicate(timeout=200)
     assert run.returncode == 0 and "2 processes" in err and "stopped at" not in err, err
     assert out.count("CRB loss") == 1 and stored_step("ddp/design.ckpt") == 200
@@ -89,16 +88,19 @@ def test_two_processes_train_one_design(study, strategy):
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
-def test_a_signal_keeps_the_run_and_says_how_to_go_on(study, number, status):
-    run = launch("design study.yaml --out parts --trainer.enable_progress_bar true")
-    next(line for line in run.stderr if line.startswith("step 20 of 200"))
-    run.send_signal(number)
-    err = run.communicate(timeout=100)[1]
-    assert run.returncode == status and "--ckpt_path last" in err and "\r" not in err
-    assert 20 <= stored_step("parts/interrupted.ckpt") < 200 and not Path("parts/design.npz").exists()
-    assert (
-        study("design study.yaml --out parts --ckpt_path last").code == study("design study.yaml --out whole").code == 0
-    )
+def test_a_signal_keeps_the_run_and_says_how_to_go_on(study, monkeypatch, number, status):
+    def signalled(self, *args, step=ReceiverDesign.training_step):
+        if self.global_step == 12:
+            signal.raise_signal(number)
+        return step(self, *args)
+
+    Path("study.yaml").write_text(STUDY.replace("steps: 200", "steps: 20").replace("bar: false", "bar: true"))
+    with monkeypatch.context() as patch:
+        patch.setattr(ReceiverDesign, "training_step", signalled)
+        run = study("design study.yaml --out parts")
+    assert run.code == status and "--ckpt_path last" in run.err and "step 12 of 20" in run.err and "\r" not in run.err
+    assert stored_step("parts/interrupted.ckpt") == 13 and not Path("parts/design.npz").exists()
+    assert [study(f"design study.yaml --out {rest}").code for rest in ("parts --ckpt_path last", "whole")] == [0, 0]
     assert torch.equal(*(tm.load_design(f"{name}/design.npz")[1].thresholds for name in ("parts", "whole")))
     assert not Path("parts/interrupted.ckpt").exists()
 

@@ -1,11 +1,13 @@
 """Keeping a training run when it ends or is told to, and finding it again."""
 
 import inspect
+import math
 import multiprocessing
 import os
 import pickle
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +20,7 @@ from torchmix.errors import InputError, Terminated
 
 FINISHED, INTERRUPTED = "design.ckpt", "interrupted.ckpt"
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_INSISTING_SECONDS = 2.0  # a later signal breaks off at once; an earlier one is the same, passed on
 
 
 class Keeper(Callback):
@@ -28,21 +31,22 @@ class Keeper(Callback):
     """
 
     def __init__(self, out: Path) -> None:
-        self._out, self._signal, self._is_last, self.has_started = out, 0, False, False
+        self._out, self._launcher, self._is_last, self.has_started = out, os.getpid(), False, False
+        self._signal, self._signalled_at = 0, math.inf
 
     @contextmanager
-    def guarding(self) -> Iterator[None]:
-        """Around `Trainer.fit`. Raises the interrupt once the run has been kept."""
+    def guarding(self, trainer: Trainer) -> Iterator[None]:
+        """Around `Trainer.fit`. The first process raises the interrupt, once the run has been kept."""
         handlers = {number: signal.getsignal(number) for number in _SIGNALS}
         self._listen()
         try:
             yield
-        except Exception:
-            if not self._signal:  # else a new process got it before it could listen
+        except (Exception, SystemExit):
+            if not self._signal:  # else it came before this could listen
                 raise
         finally:
             self._install(handlers)
-        if self._signal:
+        if self._signal and trainer.is_global_zero:
             raise KeyboardInterrupt if self._signal == signal.SIGINT else Terminated
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
@@ -58,12 +62,15 @@ class Keeper(Callback):
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._is_last, is_interrupted = True, trainer.strategy.broadcast(bool(self._signal))
-        # With the optimizer, so that training can go on.
-        trainer.save_checkpoint(self._out / (INTERRUPTED if is_interrupted else FINISHED), weights_only=False)
-        if trainer.is_global_zero and not is_interrupted:
+        partial = self._out / ".checkpoint.partial"
+        trainer.save_checkpoint(partial, weights_only=False)  # with the optimizer, so that training can go on
+        if not trainer.is_global_zero:
+            return
+        partial.replace(self._out / (INTERRUPTED if is_interrupted else FINISHED))
+        if not is_interrupted:
             (self._out / INTERRUPTED).unlink(missing_ok=True)
-        if is_interrupted and (parent := multiprocessing.parent_process()) and parent.pid and trainer.is_global_zero:
-            os.kill(parent.pid, self._signal)  # the one that reports to the user may not have had it
+        elif os.getpid() != self._launcher:
+            os.kill(self._launcher, self._signal)  # it reports to the user, and may not have had the signal
 
     def on_save_checkpoint(self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]) -> None:
         if self._is_last:  # their state holds absolute paths, which do not belong in a file to pass on
@@ -73,8 +80,12 @@ class Keeper(Callback):
         self._install(dict.fromkeys(_SIGNALS, self._note))
 
     def _note(self, number: int, frame: object) -> None:
-        is_first, self._signal = not self._signal, self._signal or number
-        for child in multiprocessing.active_children() if is_first else ():
+        if time.monotonic() > self._signalled_at + _INSISTING_SECONDS:
+            raise KeyboardInterrupt
+        if self._signal:
+            return
+        self._signal, self._signalled_at = number, time.monotonic()
+        for child in multiprocessing.active_children():
             if child.pid and child.name.startswith("SpawnProcess"):
                 os.kill(child.pid, number)
 

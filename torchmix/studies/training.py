@@ -45,7 +45,7 @@ def train_design(
     trainer = make_trainer(out, {"max_steps": module.hparams["steps"]} | options, keeper)
     training = _BatchOfEachStep(SceneDataset(prior, radar, scenes, scenario.seed), batch_size, trainer)
     validation = DataLoader(SceneDataset(prior, radar, 8 * scenes_at_once(radar), scenario.seed + 3), batch_size)
-    with warnings.catch_warnings(), keeper.guarding():
+    with warnings.catch_warnings(), keeper.guarding(trainer):
         warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|dirpath has changed)")
         warnings.filterwarnings("ignore", "(?s).*(callbacks used to create the checkpoint|than the logging interval)")
         try:

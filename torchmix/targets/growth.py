@@ -86,7 +86,7 @@ class Growth:
         while fit.order > self._least:
             # The Wald statistic is cheap but fails for close pairs, so it only names the likely ones.
             evidence, ranking = (fit.evidence - self._prior.surcharge(fit.point.place)).sort()
-            weakest = ranking[: min(int((evidence < 1.5 * self._prior.isolated).sum()), 3)]
+            weakest = ranking[: min(int((evidence < 1.5 * self._prior.isolated).sum()), 1 if is_cluttered(fit) else 3)]
             if not len(weakest):
                 break
             others = weakest[:, None] != torch.arange(fit.order, device=weakest.device)
