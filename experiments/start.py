@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import torch
-from common import parse, print_table, scenario, targets_in_image, thirty_targets
+from common import parse, print_table, scenario, targets_in_image, thirty_targets, two_targets
 
 import torchmix as tm
 from torchmix.faults.treatment import Treatment
@@ -40,11 +40,11 @@ def estimated(seeds: int, outer: int, capture: tm.Capture) -> int:
 
 def main() -> None:
     options = parse(__doc__)
-    scenes, outer = (1, 1) if options.quick else (16, 50)
+    prior, scenes, outer = (two_targets(10), 1, 1) if options.quick else (thirty_targets(), 16, 50)
     starts = [Start(), *(Start(**change) for change in CHANGES[: 1 if options.quick else None])]
 
     def counts(work: partial) -> list[float]:
-        found = [count for _, count in run_jobs(work, scenario(thirty_targets()).trial, range(scenes))]
+        found = [count for _, count in run_jobs(work, scenario(prior).trial, range(scenes))]
         return [np.mean(found), min(found), max(found)]
 
     print_table(

@@ -2,13 +2,15 @@ import os
 from typing import NamedTuple
 
 import pytest
-import torch
 
 from tests.helpers import CONFIG
 from torchmix.cli.main import main
 
-if "PYTEST_XDIST_WORKER" in os.environ:  # the processes share the cores
-    torch.set_num_threads(1)
+
+def pytest_configure(config):
+    """Test processes share the cores. They and their own children inherit this before they load NumPy or PyTorch."""
+    if config.getoption("numprocesses", None):
+        os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
 class Run(NamedTuple):

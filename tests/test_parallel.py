@@ -16,6 +16,7 @@ from tests.helpers import record, scattered, small_radar
 from torchmix.errors import WorkersLost
 from torchmix.fitting import raw_fitter
 from torchmix.parallel import run_jobs
+from torchmix.studies import monte_carlo
 
 FRAME = record(noise_std=torch.linspace(0.05, 0.5, 7))
 SCENARIO = scattered(2, 10, 10, (0, 1), small_radar())
@@ -100,13 +101,21 @@ def test_a_raw_frame_is_the_same_on_any_number_of_cores(monkeypatch):
     assert len(alone.targets) == 4 and alone == tm.estimate(frame, workers=2) == tm.estimate(frame, workers=5)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="signals and process groups")
-@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGKILL, -9)])
-def test_workers_end_with_their_study(cli, number, status):
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_workers_end_with_their_study_even_if_it_is_killed(cli):
     line = "study scene.yaml --trials 100000 --workers 2 --out out"
-    run = subprocess.Popen([sys.executable, "-m", "torchmix", *line.split()], stderr=subprocess.PIPE, text=True)
+    run = subprocess.Popen([sys.executable, "-m", "torchmix", *line.split()], stderr=subprocess.PIPE)
     while run.poll() is None and len(list(Path("out").glob("trials/*.json"))) < 20:
         time.sleep(0.1)
-    run.send_signal(number)
-    err = run.communicate(timeout=60)[1]  # the pipe closes only when the last worker has gone
-    assert run.returncode == status and (number == signal.SIGKILL or "the same command goes on" in err)
+    run.kill()
+    run.communicate(timeout=60)  # the pipe closes only when the last worker has gone
+    assert run.returncode == -signal.SIGKILL
+
+
+def test_sigterm_ends_a_study_with_its_status_and_its_trials_kept(cli, monkeypatch):
+    def trial(*args, real=monte_carlo._trial):
+        return signal.raise_signal(signal.SIGTERM) if args[-1] == 2 else real(*args)
+
+    monkeypatch.setattr(monte_carlo, "_trial", trial)
+    run = cli("study scene.yaml --workers 1 --out out")
+    assert run.code == 143 and "the same command goes on" in run.err and len(list(Path("out/trials").iterdir())) == 2

@@ -5,8 +5,6 @@ the border, are then solved in their own space. They are the precise samples of 
 towards zero, so that Woodbury's identity would divide by it.
 """
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
@@ -49,11 +47,6 @@ class LiveAtoms:
         across, holes = self.across[:, self._indices(rows)], self.conjugate_atoms(self._indices(rows[:, None] & ~bulk))
         self.gram = (across.conj() @ across.mT) * (self.along_conj @ self.along.mT) - holes @ holes.mH
 
-    @cached_property
-    def bulk_atoms(self) -> Tensor:
-        """Conjugate, (atom, sample), and zero outside the bulk."""
-        return (self.across_conj[..., None] * self.along_conj[:, None, :]).mul_(self.in_bulk).flatten(1)
-
     def conjugate_atoms(self, samples: Tensor) -> Tensor:
         """(atom, sample), at flat sample indices."""
         pulses = self.dictionary.pulses
@@ -91,7 +84,8 @@ class LiveCovariance:
     def weights(self) -> Weights:
         # noise R^-1 = (the identity on the bulk) - B B^H + E E^H; `removed` and `added` hold B and E as rows.
         atoms, in_bulk = self._atoms, self._atoms.in_bulk.real
-        removed = solve_lower(self._inner, atoms.bulk_atoms)
+        bulk_atoms = (atoms.across_conj[..., None] * atoms.along_conj[:, None, :]).mul_(atoms.in_bulk)
+        removed = solve_lower(self._inner, bulk_atoms.flatten(1))
         identity = torch.eye(len(self._schur), dtype=removed.dtype, device=removed.device)
         added = solve_lower(self._schur, (self._coupling.mH @ removed).neg_().index_copy_(1, atoms.border, identity))
 

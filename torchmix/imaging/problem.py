@@ -44,7 +44,6 @@ class Problem:
         self.steps = Steps(self.likelihood, self.dictionary)
         geometry = torch.stack([x.cpu().double() for x in (capture.radar.rx_positions, capture.radar.rx_phases)], 1)
         self.lags = LagStructure(self.dictionary, geometry[self.likelihood.order]) if exact else None
-        self._live: LiveAtoms | None = None
 
     def dense(self, power: Tensor, variance: Tensor) -> Covariance:
         assert self.lags is not None
@@ -68,9 +67,7 @@ class Problem:
         return partial(RefinedCovariance, self.dictionary, rough, self.dense)
 
     def _over(self, cells: Tensor) -> Factorize:
-        if self._live is None or not torch.equal(self._live.cells, cells):
-            self._live = LiveAtoms(self.dictionary, self.lags, cells, *self._split)
-        return partial(LiveCovariance, self._live)
+        return partial(LiveCovariance, LiveAtoms(self.dictionary, self.lags, cells, *self._split))
 
     @cached_property
     def _split(self) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """Changes to a fit that its Doppler lines suggest: a diffuse line in place of points, or points in place of others."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,12 +71,19 @@ class Audit(Sources):
             for place, amplitude in zip(places.mT, amplitudes, strict=True)
         ]
 
-    def replacements(self, only_last: bool = False, margin: float = 0.0) -> Iterator[Edit]:
-        """Fewer or better points in place of a line's sources. They must promise to be `margin` nats better."""
+    def replacements(
+        self, only_last: bool = False, margin: float = 0.0, settled: Container[Flaw] = ()
+    ) -> Iterator[Edit]:
+        """Fewer or better points in place of a line's sources. They must promise to be `margin` nats better.
+
+        A diffuse line that is `settled` is passed over, unless it has company.
+        """
         fit = self._fit
         for line in self._lines([len(self._sites) - 1] if only_last else self._ranking, least=2):
             points = line.members[line.members < fit.order].tolist()
             lines = [flaw for k, flaw in enumerate(self._diffuse, fit.order) if k in line.members]
+            if len(line.members) == 1 and lines[0] in settled:
+                continue
             if len(points) > 2 and fit.fitter.likelihood.readings.floor is not None:  # they may explain wrong bits
                 yield Edit.of(fit, points=points[1:])
             most = min(_MOST_POINTS if lines else len(points), self._space.size // 2)

@@ -6,16 +6,18 @@ member must pass on its own, as the last of a set of real targets does by uncove
 """
 
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
-from torchmix.faults.evidence import MARGIN
+from torchmix.faults.evidence import MARGIN, at_own_noise
 from torchmix.faults.residual import stands_out
 from torchmix.faults.treatment import Treatment
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.fitter import ROUGH
+from torchmix.fitting.flaws import Flaw
 from torchmix.model.steering import wrap
 from torchmix.targets.audit import Audit
 from torchmix.targets.lobes import settle
@@ -34,6 +36,7 @@ class Growth:
     def __init__(self, treatment: Treatment, prior: Prior, least: int, offsets: Tensor) -> None:
         self.search, self._treatment = Search(treatment.screened), treatment
         self._prior, self._least, self._offsets, self._price = prior, least, offsets, partial(price, prior=prior)
+        self.settled_lines: set[Flaw] = set()  # for which no points came into question
 
     def grow(self, fit: Fit, most: int, mend: bool) -> Fit:
         """Add targets while that pays, or if `mend` mend a fault where that pays more."""
@@ -47,10 +50,11 @@ class Growth:
             )
             if not (is_likely or fit.order < self._least):
                 break
-            following = self._next(fit, candidate)
-            if fit is best and (mended := self._instead_of(following, fit, candidate.place[:, 0], promise, mend)):
+            extended = cache(partial(self._next, fit, candidate))
+            if fit is best and (mended := self._instead_of(extended, fit, candidate.place[:, 0], promise, mend)):
                 fit = best = self._in_best_lobes(self.prune(mended))
                 continue
+            following = extended()
             gain = float(surplus(fit, following, prior))
             fit, balance = following, balance + gain + prior.margin
             if (gain > 0 and balance > prior.margin) or fit.order <= self._least:
@@ -125,7 +129,7 @@ class Growth:
         places = torch.cat([place.expand(count, -1, -1), candidates.place.mT[..., None]], -1)
         starts = fit.with_targets(places, torch.cat([amplitude.expand(count, -1), candidates.amplitude[:, None]], -1))
         distance = fit.fitter.cells_apart(candidates.place[:, :1], place)[0]
-        if fit.order and distance.min() < 1:
+        if fit.order and distance.min() < 1 and not is_cluttered(fit):
             starts = torch.cat([starts, _halved(fit, int(distance.argmin()), candidates.place[:, 0])[None]])
         # A clear detection is no close call, and the next refit will finish what this one leaves.
         fits = fit.fitter.refit(
@@ -137,7 +141,9 @@ class Growth:
         """A target in the wrong lobe would attract others to make up for it."""
         return fit if is_cluttered(fit) else settle(fit, self._prior, self._offsets, thorough=False)[0]
 
-    def _instead_of(self, following: Fit, fit: Fit, place: Tensor, promise: float, mend: bool) -> Fit | None:
+    def _instead_of(
+        self, extended: Callable[[], Fit], fit: Fit, place: Tensor, promise: float, mend: bool
+    ) -> Fit | None:
         """The fit with a fault mended, or with the line through `place` fitted whole, if that is a better step."""
         options, to_beat, treatment = [], max(promise / 2, 0), self._treatment
         if is_on_a_line(fit, self._prior, place):
@@ -145,6 +151,7 @@ class Growth:
             if evidence > max(promise, 0) and evidence > treatment.promise(fit) - MARGIN:
                 filled, to_beat = edit().refit(fit), evidence - MARGIN
                 options = [filled, *(e.refit(filled) for e in Audit(filled, self._prior).replacements(only_last=True))]
+                self.settled_lines |= {filled.fitter.flaws[-1]} if len(options) == 1 else set()
         # Before the first target, any echo looks like a flaw.
         mend = mend and len(fit.parameters) > 1 and not is_cluttered(fit)
         if mend and treatment.promise(fit) > to_beat and (mended := treatment.treat(fit)):
@@ -153,7 +160,11 @@ class Growth:
             elif treatment.promise(fit) > promise:  # prices of other data do not compare
                 return mended
         best = min(options, key=self._price, default=None)
-        return best if best and self._price(best) < min(self._price(following), self._price(fit)) else None
+        if best is None or not (saved := self._price(fit) - self._price(best)) > 0:
+            return None
+        if is_cluttered(best) and saved > 2 * at_own_noise(fit, max(promise, 0) + self._prior.isolated):
+            return best  # no point gains twice what it promises
+        return best if self._price(best) < self._price(extended()) else None
 
 
 def _is_same(fit: Fit, other: Fit) -> bool:

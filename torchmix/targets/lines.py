@@ -8,7 +8,7 @@ minus the logarithm of an explanation's evidence, in nats.
 
 import math
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -86,7 +86,8 @@ class LineSpace:
     def peel(self, line: np.ndarray, waves: np.ndarray) -> list[Explanation]:
         """By none, one, two and so on of the given (wave, dimension) echoes, taken in their order."""
         amplitudes = [_least_squares(waves[None, :count], line)[0] for count in range(len(waves) + 1)]
-        return [self._explanation(line, waves[: len(a)], a, np.zeros(0, int), np.zeros(0)) for a in amplitudes]
+        none = np.zeros((1, 0), int)
+        return [next(self._explanations(line, waves[None, : len(a)], a[None], none, none)) for a in amplitudes]
 
     def explain(self, line: np.ndarray, most: int, level: float = 1.0, thorough: bool = False) -> Iterator[Explanation]:
         """By up to `most` plane waves that share an alias, for each alias and count, added greedily.
@@ -108,7 +109,7 @@ class LineSpace:
             sine = self._polished(line, alias, sine, soft)
             waves = self._waves(alias, sine)[0]
             amplitude = _least_squares(waves * soft, line * soft)
-            yield from map(partial(self._explanation, line), waves, amplitude, alias, sine)
+            yield from self._explanations(line, waves, amplitude, alias, sine)
             if count < most:
                 span, rest = (
                     np.linalg.qr((waves * soft).swapaxes(1, 2))[0],
@@ -177,19 +178,23 @@ class LineSpace:
                 break
         return sine
 
-    def _explanation(
+    def _explanations(
         self, line: np.ndarray, waves: np.ndarray, amplitude: np.ndarray, alias: np.ndarray, sine: np.ndarray
-    ) -> Explanation:
+    ) -> Iterator[Explanation]:
+        """One for each of a batch of (wave, dimension) waves."""
         # A wave has three real parameters, each known to one part in the root of its energy, and any of the cells.
         energy = abs(amplitude) ** 2 * _energy(waves)
-        occam = (1.5 * (1 + np.log1p(energy)) + math.log(2 * self.period / self._cell)).sum()
-        variance, share = 1 + _LEVELS[:, None] * self._power, max(1 - 1.5 * len(waves) / self.size, 0)
-        rest = abs(line - amplitude @ waves) ** 2
-        costs = occam + (share * np.log(variance) + rest / variance).sum(1)
-        best = costs.argmin() if share else 0
-        return Explanation(
-            costs[best] if share else math.inf, 1 + _LEVELS[best], alias, sine, amplitude, occam + rest.sum()
-        )
+        occam = (1.5 * (1 + np.log1p(energy)) + math.log(2 * self.period / self._cell)).sum(1)
+        rest, share = abs(line - (amplitude[:, None] @ waves)[:, 0]) ** 2, max(1 - 1.5 * waves.shape[1] / self.size, 0)
+        precision, log_det = self._diffuse_terms
+        costs = occam[:, None] + share * log_det + rest @ precision.T if share else np.full((len(rest), 1), math.inf)
+        return map(Explanation, costs.min(1), 1 + _LEVELS[costs.argmin(1)], alias, sine, amplitude, occam + rest.sum(1))
+
+    @cached_property
+    def _diffuse_terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (level, dimension) precisions of a diffuse rest and the noise, and their (level,) log-determinants."""
+        variance = 1 + _LEVELS[:, None] * self._power
+        return 1 / variance, np.log(variance).sum(1)
 
 
 def _least_squares(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -43,13 +43,16 @@ def settle(fit: Fit, prior: Prior, offsets: Tensor, thorough: bool) -> tuple[Fit
     return fit, others
 
 
-def rivals(fit: Fit, prior: Prior, offsets: Tensor, thorough: bool = True) -> list[Fit]:
+def rivals(fit: Fit, prior: Prior, offsets: Tensor, thorough: bool = True, among: list[int] | None = None) -> list[Fit]:
     """Refits in other lobes, best first: all plausible ones, or just those that promise to beat `fit`.
 
-    `offsets` comes from `alias_offsets`.
+    `offsets` comes from `alias_offsets`, and `among` names the targets that may move, if not all.
     """
-    moves = lobe_moves(fit, offsets, prior.period, polish=thorough)
-    if moves is None:
+    moves = None if among == [] else lobe_moves(fit, offsets, prior.period, polish=thorough)
+    if moves is not None and among is not None:
+        kept = torch.isin(moves.target, moves.target.new_tensor(among))
+        moves = Moves(moves.target[kept], moves.place[:, kept], *(field[kept] for field in moves[2:]))
+    if moves is None or not len(moves.target):
         return []
     forecast = _Forecast(fit, moves)
     surcharge = prior.surcharge(moves.place) - prior.surcharge(fit.point.place)[moves.target]

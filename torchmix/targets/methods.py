@@ -78,7 +78,9 @@ class Estimator:
         parameters, converged = refine_cyclically(fitter, *coarse_targets(fitter, image, self.least, self.most))
         fit = fitter.refit(parameters, 20, 1e-3, fixed=len(parameters) - 1)
         others = rivals(fitter.refit(fit.parameters, 8, 0.05), self.prior, self.offsets.to(parameters))
-        return report(Solution.of(fit, self.prior, others, []), self.prior, self._status(fit.order, converged))
+        return report(
+            Solution.of(fit, self.prior, lambda among: others, []), self.prior, self._status(fit.order, converged)
+        )
 
     def _status(self, count: int, converged: bool) -> Status:
         if self.least < self.most <= count:

@@ -1,6 +1,7 @@
 """Gridless maximum likelihood. `Solver.solve` and `Solver.converge` are the outline of the search."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from torchmix.fitting.flaws import COARSE_FLAWS, DC_OFFSETS, DiffuseLine, Flaw
 from torchmix.receiver.likelihood import Removal
 from torchmix.targets.audit import Audit
 from torchmix.targets.growth import Growth
-from torchmix.targets.lobes import alias_places, settle
+from torchmix.targets.lobes import alias_places, rivals, settle
 from torchmix.targets.order import Prior
 from torchmix.targets.pricing import SMALL_GAIN, price
 from torchmix.targets.sources import diffuse_lines, is_cluttered, is_on_a_line, leeway
@@ -24,18 +25,20 @@ from torchmix.targets.sources import diffuse_lines, is_cluttered, is_on_a_line, 
 _MOST_ROUNDS = 16
 _CONVERGED_NATS = 0.1  # with less than this to gain, every parameter is within half a standard deviation
 
+Rivals = Callable[[list[int]], list[Fit]]  # refits with at least the given targets in other lobes
+
 
 class Solution(NamedTuple):
     fit: Fit
-    aliases: list[list[Tensor]]  # for each target, the (axis,) places that cannot be ruled out
+    # For each target, the (axis,) places that cannot be ruled out. They may be sought only for the given ones.
+    aliases: Callable[[list[int]], list[list[Tensor]]]
     mimics: list[tuple[Flaw, Fit]]  # fits that explain a flaw by more points, less well
     converged: bool
 
     @classmethod
-    def of(cls, fit: Fit, prior: Prior, others: list[Fit], mimics: list[tuple[Flaw, Fit]]) -> "Solution":
-        """From its rivals in other lobes."""
+    def of(cls, fit: Fit, prior: Prior, others: Rivals, mimics: list[tuple[Flaw, Fit]]) -> "Solution":
         tolerance = _CONVERGED_NATS + 5 * leeway(fit)
-        return cls(fit, alias_places(fit, prior, others), mimics, bool(fit.remaining < tolerance))
+        return cls(fit, lambda among: alias_places(fit, prior, others(among)), mimics, bool(fit.remaining < tolerance))
 
 
 class Solver:
@@ -57,20 +60,22 @@ class Solver:
             fit, others = self.converge(reviewed, self._most)
         return self._by_precise_alone(fit) or Solution.of(fit, self._prior, others, mimics)
 
-    def converge(self, fit: Fit, most: int, mend: bool = True) -> tuple[Fit, list[Fit]]:
+    def converge(self, fit: Fit, most: int, mend: bool = True) -> tuple[Fit, Rivals]:
         """The best fit that was found with up to `most` targets, and its rivals in other lobes."""
         growth, realigned = self._growth, set[int]()
         for _ in range(_MOST_ROUNDS):
             grown = growth.prune(growth.grow(fit, most, mend))
             grown = grown.fitter.refit(grown.parameters, FINE[0], max(FINE[1], leeway(grown)))
-            fit, others = settle(grown, self._prior, self._offsets, thorough=True)
+            fit, others = settle(grown, self._prior, self._offsets, thorough=not is_cluttered(grown))
             if fit.cost < grown.cost - SMALL_GAIN and not is_cluttered(fit):  # that may free or uncover a target
                 continue
             better = self._realign(fit, realigned) or (mend and self._treatment.treat(fit)) or growth.explore(fit, most)
             if not better:
                 break
             fit, others = growth.prune(better), []
-        return fit, others
+        if is_cluttered(fit) or is_cluttered(grown):  # most of its points will be no targets, and need no aliases
+            return fit, partial(rivals, fit, self._prior, self._offsets, True)
+        return fit, lambda among: others
 
     def _realign(self, fit: Fit, tried: set[int]) -> Fit | None:
         """Targets that share a Doppler can start in a wrong alias together, from which no single move leads out.
@@ -80,7 +85,7 @@ class Solver:
         if len(fit.parameters) in tried or len(diffuse_lines(fit)) > 2:
             return None
         tried.add(len(fit.parameters))
-        for edit in Audit(fit, self._prior).replacements():
+        for edit in Audit(fit, self._prior).replacements(settled=self._growth.settled_lines):
             other = edit.refit(fit)
             if self._least <= other.order <= self._most and self._price(other) < self._price(fit) - SMALL_GAIN:
                 return other

@@ -49,7 +49,9 @@ class RawSolver:
         if fit.remaining < 1 and (relieved := self._relieved(fit)) is not fit:
             fit = relieved.fitter.refit(relieved.parameters, 2 * ROUGH[0], self._tolerance(fit, _FINAL_NATS))
         # With this much left, the typical parameter is within half a standard deviation.
-        return Solution(fit, self._aliases(fit), [], is_finished and bool(fit.remaining < len(fit.parameters) / 8))
+        return Solution(
+            fit, lambda among: self._aliases(fit), [], is_finished and bool(fit.remaining < len(fit.parameters) / 8)
+        )
 
     def _improved(self, fit: Fit) -> Fit | None:
         return self._realign(fit) or self._unmirrored(fit) or self._treatment.treat(fit)

@@ -30,7 +30,7 @@ def report(solution: Solution, prior: Prior, status: Status, treatment: Treatmen
     if not (fit.cost.isfinite() and fit.covariance.isfinite().all()):
         return Result(Status.NON_FINITE)
     std, misfit = _deviations(fit), [] if treatment is None else treatment_messages(treatment, fit)
-    spots = _spots(fit, std, solution.aliases)
+    spots = _spots(fit, std)
     stand_ins: list[Spot] = []
     if treatment is not None:
         for members, waves in (groups := list(Clutter(fit, prior).diffuse_groups())):
@@ -46,7 +46,9 @@ def report(solution: Solution, prior: Prior, status: Status, treatment: Treatmen
         stand_ins += peaks
         for k in members:
             del spots[k]
-    everything = [_in_view(spot, prior) for spot in (*spots.values(), *stand_ins)]
+    aliases = solution.aliases([k for k, spot in spots.items() if not spot.reason])
+    points = (spot._replace(aliases=aliases[k]) for k, spot in spots.items())
+    everything = [_in_view(spot, prior) for spot in (*points, *stand_ins)]
     for flaw, mimic in solution.mimics:
         everything += [
             spot._replace(reason=flaw.name) for spot in _spots(mimic, _fitted_std(mimic)).values() if _is_new(spot, fit)
@@ -71,9 +73,9 @@ def report(solution: Solution, prior: Prior, status: Status, treatment: Treatmen
     )
 
 
-def _spots(fit: Fit, std: Tensor, aliases: list[list[Tensor]] | None = None) -> dict[int, Spot]:
+def _spots(fit: Fit, std: Tensor) -> dict[int, Spot]:
     place, amplitudes = fit.point.place, fit.point.amplitude.tolist()
-    return {k: Spot(place[:, k], amplitudes[k], std[:, k], aliases[k] if aliases else ()) for k in range(fit.order)}
+    return {k: Spot(place[:, k], amplitudes[k], std[:, k]) for k in range(fit.order)}
 
 
 def _fitted_std(fit: Fit) -> Tensor:
