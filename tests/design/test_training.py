@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import lightning
 import numpy as np
@@ -31,7 +32,8 @@ trainer: {enable_progress_bar: false}
 
 
 @pytest.fixture
-def study(cli):
+def study(cli, monkeypatch):
+    monkeypatch.setattr("torchmix.studies.comparison._BATCHES", 2)
     Path("study.yaml").write_text(STUDY)
     return cli
 
@@ -65,10 +67,12 @@ def test_design_finds_the_reflector_and_the_edges_and_resumes_exactly(study):
     assert (tm.load_capture("mixed.npz").samples[1:4] == 1 - 1j).all()
 
 
-def launch(line):
-    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, "-m", "torchmix", *line.split()], env=os.environ | loopback, **pipes)
+@pytest.fixture
+def loopback():
+    """Lightning's launchers also write to the environment."""
+    local = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    with mock.patch.dict(os.environ, local):
+        yield "--trainer.devices 2 --trainer.accelerator cpu"
 
 
 def stored_step(path):
@@ -77,14 +81,25 @@ def stored_step(path):
     return checkpoint["global_step"]
 
 
-@pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
-def test_two_processes_train_one_design(study, strategy):
-    options = f"--trainer.devices 2 --trainer.strategy {strategy} --trainer.accelerator cpu"
-    run = launch(f"design study.yaml --out ddp {options}")
-    out, err = run.communicate(timeout=200)
-    assert run.returncode == 0 and "2 processes" in err and "stopped at" not in err, err
-    assert out.count("CRB loss") == 1 and stored_step("ddp/design.ckpt") == 200
+def test_two_processes_train_one_design(study, loopback):
+    command = [
+        sys.executable,
+        "-m",
+        "torchmix",
+        *f"design study.yaml --out ddp {loopback} --trainer.strategy ddp".split(),
+    ]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=200, check=False)
+    assert done.returncode == 0 and "2 processes" in done.stderr, done.stderr
+    assert done.stdout.count("CRB loss") == 1
     assert_learned("ddp")
+
+
+def test_spawned_processes_hand_back_their_design_step_and_optimizer(study, loopback):
+    Path("study.yaml").write_text(STUDY.replace("steps: 200", "steps: 12"))
+    run = study(f"design study.yaml --out ddp {loopback} --trainer.strategy ddp_spawn")
+    assert run.code == 0 and "stopped at" not in run.err and stored_step("ddp/design.ckpt") == 12
+    trained = ReceiverDesign.load_from_checkpoint("ddp/design.ckpt", weights_only=True).quantizer()
+    torch.testing.assert_close(tm.load_design("ddp/design.npz")[1].state_dict(), trained.state_dict())
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import brentq
-from scipy.stats import truncnorm
+from scipy.stats import norm
 
 import torchmix as tm
 from tests import dense
@@ -28,10 +28,11 @@ def literal(capture, scale, outer, inner):
         """The echo, each part's mean and variance given its reading, and the misfit."""
         echo, std = (a @ alpha)[:, None].view(float), np.where(coarse, 1 / eta, sigma)[:, None] / np.sqrt(2)
         below, above = (low - echo) / std, (np.where(value, np.inf, high) - echo) / std
-        mean, variance = truncnorm.stats(below, above, echo, std)
-        misfit = (
-            np.where(value, below**2 / 2, -log_chance(below, above)).sum() + np.log((above - below)[closed] / 2).sum()
-        )
+        chance, ends = log_chance(below, above), np.stack([below, above]).clip(-1e100, 1e100)
+        density = np.exp(norm.logpdf(ends) - chance)
+        shift, stretch = density[0] - density[1], ends[0] * density[0] - ends[1] * density[1]
+        mean, variance = echo + std * shift, std**2 * (1 + stretch - shift**2)
+        misfit = np.where(value, below**2 / 2, -chance).sum() + np.log((above - below)[closed] / 2).sum()
         return np.where(value, low, mean), variance, misfit
 
     def covariance():

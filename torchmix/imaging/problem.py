@@ -25,7 +25,6 @@ _MAX_LIVE_ATOMS = 1024
 _LEAST_REFINED_SAMPLES = 400  # a smaller factor costs less than the refinement
 _DEAD = 5e-10  # of p w; images then stay within 1e-7 of the dense form's
 _WEAK = 1e-4  # likewise; a few steps of conjugate gradients make up for such atoms
-_LIVE_SHARE = 0.6  # of the samples; more atoms take longer to factor than the samples do
 
 
 def memory_needed(capture: Capture, grid: Grid, exact: bool) -> float:
@@ -56,14 +55,15 @@ class Problem:
         effect = torch.full_like(power, torch.inf) if weights is None else power * weights
         dead = max(_DEAD, torch.finfo(power.dtype).eps ** 0.75)
         live, strong = ((effect > least).flatten().nonzero()[:, 0] for least in (dead, _WEAK))
-        if len(live) <= (_MAX_LIVE_ATOMS if self.lags is None else _LIVE_SHARE * samples):
+        refines = power.is_cpu and power.dtype == torch.float64 and samples >= _LEAST_REFINED_SAMPLES
+        most = (0.6 if refines else 0.75) * samples  # more atoms take longer to factor than the samples do
+        if len(live) <= (_MAX_LIVE_ATOMS if self.lags is None else most):
             return self._over(live)
         if self.lags is None:
             return partial(self._truncated, self.dictionary.sample_power if weights is None else weights)
-        if not power.is_cpu or power.dtype != torch.float64 or samples < _LEAST_REFINED_SAMPLES:
+        if not refines:
             return self.dense
-        are_few = len(strong) <= _LIVE_SHARE * samples
-        rough = self._over(strong) if are_few else partial(SingleCovariance, self.dictionary, self.lags)
+        rough = self._over(strong) if len(strong) <= most else partial(SingleCovariance, self.dictionary, self.lags)
         return partial(RefinedCovariance, self.dictionary, rough, self.dense)
 
     def _over(self, cells: Tensor) -> Factorize:

@@ -114,7 +114,7 @@ class _Walk:
             if kind not in _PLAIN_TYPES:
                 raise ValueError("a variable's data is missing or of no known type")
         if name and matlab_class != _TEXT:
-            self._allowance.claim(name, max(0, 8 * (1 + is_complex) * math.prod(shape) - size))
+            self._allowance.claim(name, max(0, 8 * (1 + is_complex) * math.prod(shape) - (position - first)))
             self._copy(name, heading, data[first:position], bool(flag_word & _LOGICAL))
         return position
 

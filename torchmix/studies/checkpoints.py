@@ -55,7 +55,11 @@ class Keeper(Callback):
     def on_train_batch_start(self, *_: Any) -> None:
         self.has_started = True
 
-    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+    def on_train_batch_end(
+        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int
+    ) -> None:
+        if (index + 1) % trainer.accumulate_grad_batches and not trainer.is_last_batch:
+            return
         if number := int(trainer.strategy.all_gather(torch.tensor(self._signal, device=module.device)).max()):
             self._signal, trainer.should_stop, trainer.fit_loop.min_epochs = number, True, 0
             trainer.fit_loop.epoch_loop.min_steps = None
