@@ -24,6 +24,11 @@ def wrap(phase: Tensor) -> Tensor:
     return torch.where(wrapped < math.pi, wrapped, -math.pi)  # the remainder can round up to the modulus
 
 
+def slowest_alias(doppler: Tensor, period: int) -> Tensor:
+    """Among the Dopplers that a code of this period leaves to the array to tell apart."""
+    return wrap(doppler * period) / period
+
+
 def cells_apart(cell: tuple[float, ...], place: Tensor, other: Tensor) -> Tensor:
     """(..., target, other) distances in resolution cells, along the axis on which they are largest.
 

@@ -15,7 +15,7 @@ from torchmix.fitting.fit import Fit
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.ranging import doppler_bands, over_powers, range_compress
 from torchmix.model.codes import leaves_tones
-from torchmix.model.steering import Steering, phasor, wrap
+from torchmix.model.steering import Steering, phasor, slowest_alias
 from torchmix.model.tensors import abs_squared
 from torchmix.parallel import map_blocks
 from torchmix.receiver.likelihood import Likelihood
@@ -109,10 +109,8 @@ class RawSearch:
         weights = fit.local.weights / fit.local.weights.sum(1).max()
         unevenness = (weights - weights.mean(1, keepdim=True)).square().sum() / weights.sum() ** 2
         scatter = float(unevenness) * math.log(math.prod(self._dictionary.grid.shape))
-        period, dopplers = self._prior.period, self._dictionary.grid.shape[1]
-        cells = wrap(torch.arange(dopplers).to(gain) * (2 * math.pi * period / dopplers)).abs() / (
-            period * self._cell[1]
-        )
+        shifts = (self._dictionary.grid.doppler - self._dictionary.grid.doppler[0]).to(gain)
+        cells = slowest_alias(shifts, self._prior.period).abs() / self._cell[1]
         by_doppler = (math.pi * cells).pow(-2).clamp(min(self._doppler_floor + scatter, 1), 1)
 
         def from_stronger(first: int) -> Tensor:

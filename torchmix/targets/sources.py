@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.fitter import SLACK
 from torchmix.fitting.flaws import DiffuseLine
-from torchmix.model.steering import wrap
+from torchmix.model.steering import slowest_alias
 from torchmix.targets.lines import Explanation, LineSpace
 from torchmix.targets.order import Prior
 from torchmix.targets.raw_search import views
@@ -120,8 +120,8 @@ class Sources:
 
     def _folded(self, sites: np.ndarray) -> np.ndarray:
         """With the Doppler at its slowest alias. The delay stays, since half a turn of it may change a sign."""
-        half = self._span[0] / 2
-        return np.concatenate([(sites[..., :1] + half) % self._span[0] - half, sites[..., 1:]], -1)
+        doppler = slowest_alias(torch.from_numpy(sites[..., :1]), self._prior.period).numpy()
+        return np.concatenate([doppler, sites[..., 1:]], -1)
 
     def _cells_from(self, site: np.ndarray, others: np.ndarray) -> np.ndarray:
         return (abs((site - others + self._span / 2) % self._span - self._span / 2) / self._cell).max(-1)
@@ -159,5 +159,5 @@ def source_places(fit: Fit) -> Tensor:
 
 
 def is_on_a_line(fit: Fit, prior: Prior, place: Tensor) -> bool:
-    apart = wrap((source_places(fit)[1] - place[1]) * prior.period).abs() / prior.period
+    apart = slowest_alias(source_places(fit)[1] - place[1], prior.period).abs()
     return bool((apart < CROWDED_CELLS * fit.fitter.cell[1]).any())
