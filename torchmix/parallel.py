@@ -98,7 +98,7 @@ def _on_pool(
     _pool_is_warm = True
     pending, losses = dict.fromkeys(keys), 0
     while pending:
-        pool = joblib.Parallel(workers, backend="loky", return_as="generator_unordered", max_nbytes=None, batch_size=1)
+        pool = joblib.Parallel(workers, backend="loky", return_as="generator_unordered", max_nbytes=None)
         try:
             for key, result in pool(
                 joblib.delayed(_run_for)(os.getpid(), work, key, job(key)) for key in list(pending)

@@ -23,8 +23,8 @@ from torchmix.receiver.likelihood import Likelihood
 MAX_EXACT_SAMPLES = 2048
 _MAX_LIVE_ATOMS = 1024
 _LEAST_REFINED_SAMPLES = 400  # a smaller factor costs less than the refinement
-_DEAD = 5e-10  # of p w; images then stay within 1e-7 of the dense form's
-_WEAK = 1e-4  # likewise; a few steps of conjugate gradients make up for such atoms
+_DEAD = 1e-11  # of p w, times the number of samples; images then stay within 1e-6 of the dense form's
+_WEAK = 1e-4  # of p w; a few steps of conjugate gradients make up for such atoms
 
 
 def memory_needed(capture: Capture, grid: Grid, exact: bool) -> float:
@@ -53,9 +53,9 @@ class Problem:
         samples = self.likelihood.reference.numel()
         # p w bounds the relative change of R from leaving an atom out.
         effect = torch.full_like(power, torch.inf) if weights is None else power * weights
-        dead = max(_DEAD, torch.finfo(power.dtype).eps ** 0.75)
-        live, strong = ((effect > least).flatten().nonzero()[:, 0] for least in (dead, _WEAK))
         refines = power.is_cpu and power.dtype == torch.float64 and samples >= _LEAST_REFINED_SAMPLES
+        dead = max(_DEAD * samples, torch.finfo(power.dtype).eps ** 0.75)
+        live, strong = ((effect > least).flatten().nonzero()[:, 0] for least in (dead, _WEAK))
         most = (0.6 if refines else 0.75) * samples  # more atoms take longer to factor than the samples do
         if len(live) <= (_MAX_LIVE_ATOMS if self.lags is None else most):
             return self._over(live)
