@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 import torchmix as tm
-from torchmix.model.steering import wrap
+from torchmix.model.phases import wrap
 from torchmix.scenes.prior import ScenePrior
 from torchmix.scenes.scenario import AdcLayout, Scenario
 from torchmix.targets.peaks import find_peaks

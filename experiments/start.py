@@ -7,15 +7,14 @@ import torch
 from common import parse, print_table, scenario, targets_in_image, thirty_targets, two_targets
 
 import torchmix as tm
-from torchmix.faults.treatment import Treatment
-from torchmix.fitting.fitter import Fitter
+from torchmix.faults.compensation import Compensation
+from torchmix.fitting.settings import ROUGH
 from torchmix.imaging.classical import solve_one
 from torchmix.imaging.steps import Start
 from torchmix.parallel import run_jobs
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.studies.scoring import pair_up
 from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator
-from torchmix.targets.ml import Solver
 from torchmix.targets.relax import coarse_targets
 from torchmix.targets.report import report
 
@@ -29,12 +28,14 @@ def imaged(start: Start, outer: int, capture: tm.Capture) -> int:
 @torch.no_grad()
 def estimated(seeds: int, outer: int, capture: tm.Capture) -> int:
     """With that many of the image's highest peaks as the first targets."""
-    settings, treatment = make_estimator(capture, "ml", DEFAULT_FALSE_ALARM_RATE), Treatment(Likelihood(capture))
-    fitter, start = Fitter(treatment.screened), None
+    settings = make_estimator(capture, "ml", DEFAULT_FALSE_ALARM_RATE)
+    detector = settings.detector(Compensation(Likelihood(capture)))
+    start = detector.start()
     if seeds:
-        start = coarse_targets(fitter, solve_one(capture, settings.grid, outer=outer), seeds, seeds)[0].parameters
-    solution = Solver(treatment, settings.prior, 0, settings.most, settings.offsets).solve(fitter, start)
-    pairs = pair_up(capture, report(solution, settings.prior, tm.Status.CONVERGED).targets, settings.offsets)
+        image = solve_one(capture, settings.grid, outer=outer)
+        start = coarse_targets(start.objective, image, seeds, seeds)[0].polished(ROUGH)
+    found = report(detector.solve(start), settings.thresholds, tm.Status.CONVERGED)
+    pairs = pair_up(capture, found.targets, settings.offsets)
     return sum(pairing.direct for pairing in pairs.values())
 
 

@@ -14,7 +14,7 @@ import torch
 import torchmix as tm
 from tests.helpers import record, scattered, small_radar
 from torchmix.errors import WorkersLost
-from torchmix.fitting import raw_fitter
+from torchmix.fitting import gram
 from torchmix.parallel import run_jobs
 from torchmix.studies import monte_carlo
 
@@ -94,7 +94,7 @@ def test_a_cluster_may_start_empty_and_grow_and_its_loss_is_named():
 
 
 def test_a_raw_frame_is_the_same_on_any_number_of_cores(monkeypatch):
-    monkeypatch.setattr(raw_fitter, "_BLOCK_SAMPLES", 1 << 10)
+    monkeypatch.setattr(gram, "BLOCK_ENTRIES", 1 << 10)
     radar = small_radar(waveform=tm.fast_time_code("m-sequence", 63), sample_rate_hz=1e9, pulse_interval_s=1e-5)
     frame = scattered(4, 20, 0, (0, 1), radar).trial(0)
     alone = tm.estimate(frame, workers=1)

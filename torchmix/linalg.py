@@ -32,3 +32,9 @@ def log_det(factor: Tensor) -> Tensor:
 def information_factor(information: Tensor) -> Tensor:
     """The lower Cholesky factor, of a matrix that rounding may have left slightly indefinite."""
     return cholesky(information + torch.diag(information.diagonal()) * 100 * torch.finfo(information.dtype).eps)
+
+
+def plus_identity(matrix: Tensor) -> Tensor:
+    """In place."""
+    matrix.diagonal(dim1=-2, dim2=-1).add_(1)
+    return matrix

@@ -6,7 +6,7 @@ import torch
 
 import torchmix as tm
 from tests.helpers import SCENE, literal_atom, mask, record, relative_error, small_radar
-from torchmix.model.steering import wrap
+from torchmix.model.phases import wrap
 
 
 @pytest.mark.parametrize("uneven", [False, True])
@@ -17,14 +17,15 @@ def test_echo_is_the_papers_equation(uneven):
 
 
 def test_jacobian_matches_finite_differences():
-    steering, sine, doppler, amplitude = SCENE.seen_by(small_radar(True))
+    steering, coords, amplitude = SCENE.seen_by(small_radar(True))
 
     def echo(x):
-        return steering.echo(x[:2], x[2:4], torch.complex(x[4:6], x[6:]))
+        return steering.echo(x[:4].view(2, 2), torch.complex(x[4:6], x[6:]))
 
-    point = torch.cat([sine, doppler, amplitude.real, amplitude.imag])
+    point = torch.cat([*coords, amplitude.real, amplitude.imag])
     numeric = torch.stack([(echo(point + d) - echo(point - d)) / 2e-6 for d in 1e-6 * torch.eye(8).double()])
-    assert relative_error(steering.echo_and_jacobian(sine, doppler, amplitude)[1], numeric) < 1e-8
+    jacobian = steering.jacobian(steering.factors(coords, slopes=True), amplitude)
+    assert relative_error(jacobian.view_as(numeric), numeric) < 1e-8
 
 
 @pytest.mark.parametrize("kind", ["tdm", "bpm", "ddm"])

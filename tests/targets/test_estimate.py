@@ -7,7 +7,7 @@ import torch
 
 import torchmix as tm
 from tests.helpers import ROOT, SCENE, mask, places, rebuilt, record, rescaled, scattered, small_radar
-from torchmix.fitting.fitter import Fitter
+from torchmix.fitting.fit import objective_for
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.scenes.prior import ListedTarget, ScenePrior
 from torchmix.targets import methods
@@ -162,7 +162,8 @@ def test_one_bad_bin_is_reported_and_the_others_come_out(monkeypatch):
 def test_relax_stays_within_half_a_grid_step_of_its_peak():
     grid, capture = tm.Grid(np.linspace(-0.5, 0.5, 51), 256), record(precise=range(4), scene=tm.Scene(0.34, 1.0, 1))
     image = tm.matched_filter(record(precise=range(4), scene=tm.Scene(0.3, grid.doppler[170], 1), noise_std=0.0), grid)
-    fitter = Fitter(Likelihood(capture))
+    likelihood = Likelihood(capture)
+    fitter = objective_for(likelihood, likelihood.steering.centred())
     parameters, converged = refine_cyclically(fitter, *coarse_targets(fitter, image, 1, 1))
     assert converged and parameters[:2].tolist() == pytest.approx(
         [math.sin(0.31), float(grid.doppler[170]) - math.pi / 256], abs=1e-5

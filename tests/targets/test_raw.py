@@ -9,8 +9,9 @@ from scipy.constants import speed_of_light
 
 import torchmix as tm
 from tests.helpers import literal_atom, mask, relative_error
-from torchmix.fitting.flaws import DiffuseLine, possible_flaws
-from torchmix.fitting.raw_fitter import RawFitter
+from torchmix.fitting.clutter import Clutter
+from torchmix.fitting.gram import GramObjective
+from torchmix.fitting.impairments import possible_impairments
 from torchmix.receiver.information import of_readings, sign_keeps
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.scenes.prior import ScatteredTargets, ScenePrior
@@ -127,19 +128,17 @@ def test_the_bound_is_batched_and_differentiable():
     assert torch.autograd.gradcheck(bound, [x.clone().requires_grad_() for x in inputs], fast_mode=True)
 
 
-def test_the_fits_gradient_matches_finite_differences_with_every_flaw():
+def test_the_fits_gradient_matches_finite_differences_with_every_impairment():
     likelihood, rng = Likelihood(recorded(FMCW, bits=2, step=2.0)), torch.Generator().manual_seed(0)
-    place, cell = torch.tensor([0, 0.3, 1.0]).double(), torch.tensor(FMCW.cell).double()
-    line = DiffuseLine(likelihood.steering.centred(), place, cell, torch.ones(4, 2, dtype=torch.complex128) / 9, 0.1, 0)
-    fitter = RawFitter(likelihood, flaws=[*possible_flaws(likelihood), line])
-    start = 0.3 * torch.rand(10 + fitter.errors + 1, dtype=torch.float64, generator=rng)
-    costs = [
-        [fitter.refit(start + d * side, 0, 0).cost for side in (1, -1)] for d in 1e-6 * torch.eye(len(start)).double()
-    ]
-    assert (
-        relative_error(fitter.refit(start, 0, 0).gradient, (torch.tensor(costs) @ place.new_tensor([1, -1])) / 2e-6)
-        < 2e-3
-    )
+    steering, site = likelihood.fitted_steering(), torch.tensor([[0.3, 1.0]]).double()
+    gains, spread = torch.ones(1, 4, 2, dtype=torch.complex128) / 9, site.new_tensor([0.07])
+    clutter = Clutter(site, site.new_tensor([steering.axes.cell[1:]]), gains, spread, 0 * spread)
+    objective = GramObjective(likelihood, steering, None, possible_impairments(likelihood), clutter)
+    start = 0.3 * torch.rand(10 + objective.errors + 1, dtype=torch.float64, generator=rng)
+    steps = 1e-6 * torch.eye(len(start)).double()
+    costs = [[objective.evaluate(start + d * side, 10, 0).cost for side in (1, -1)] for d in steps]
+    numeric = (torch.tensor(costs) @ site.new_tensor([1, -1])) / 2e-6
+    assert relative_error(objective.evaluate(start, 10, 0).gradient, numeric) < 2e-3
 
 
 @pytest.mark.parametrize(

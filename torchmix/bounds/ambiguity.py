@@ -1,9 +1,11 @@
 """Aliases: other places where a target would look nearly the same to the precise samples.
 
-Only the coarse samples tell such places apart, and beside a strong target few of them carry information.
+Only the coarse samples tell such places apart, and beside a strong target few of them carry information. Aliases share
+a range, so coordinates here have only the directions and the Doppler.
 """
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -11,92 +13,101 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmix.model.axes import DIRECTIONS, DOPPLER, Axes, U, W
 from torchmix.model.codes import code_period
+from torchmix.model.fast_time import FastTime
+from torchmix.model.phases import wrap
 from torchmix.model.radar import Radar
-from torchmix.model.steering import Steering, cells_apart, wrap
+from torchmix.model.scene import Scene
+from torchmix.model.steering import Steering
 from torchmix.model.tensors import abs_squared, real_parts
-from torchmix.receiver.adcs import per_pulse
+from torchmix.receiver.adcs import per_pulse, pulses_present
 
 _CANDIDATE = 0.7  # coherence from which a search may settle in the wrong lobe
 _AMBIGUOUS = 0.99  # coherence from which noise may prefer the wrong lobe
 _MAX_OFFSETS = 128
 _GENERAL_SINE = 0.0137  # a place of no symmetry
 _REFERENCES = 8
+_SHIFT_NAMES = {U: "sin(angle)", W: "sin(elevation)", DOPPLER: "Doppler"}
 
 
 class Lobes(NamedTuple):
-    """Places (2, lobe), and how the atom at each matches the one that it is an alias of."""
+    """Coordinates (axis, lobe), and how the atom at each matches the one that it is an alias of."""
 
-    place: Tensor
-    ratio: Tensor  # the amplitude that mimics a unit target best
+    coords: Tensor
     coherence: Tensor
 
 
+def alias_axes(axes: Axes) -> Axes:
+    return axes.only((*DIRECTIONS, DOPPLER))
+
+
+def slow_time(steering: Steering) -> Steering:
+    """The slow factor of a plane wave. Where the transmitters have their own waveforms, those count as orthogonal."""
+    return replace(steering, axes=alias_axes(steering.axes), paths=None)
+
+
 def alias_offsets(radar: Radar, high_precision: Tensor, valid: Tensor | None = None) -> Tensor:
-    """(offset, 3) on the CPU: the shift in sin(angle), the shift in Doppler and the coherence of each lobe.
+    """(offset, axis + 1) on the CPU: each lobe's shift along the `alias_axes` that are measured, and its coherence.
 
-    A coherence of 1 marks a lobe that every target has, at exactly this shift. The others depend on the angle, as with
-    DDM and BPM, and `nearest_lobes` finds them for a given target. With no precise sample, the lobes are those of all.
+    A coherence of 1 marks a lobe that every target has, at exactly this shift. The others can depend on the angle, as
+    with DDM and BPM, and `nearest_lobes` finds them for a given target. With no precise sample, they are those of all.
     """
-    tx, rx = tuple(radar.tx_positions.tolist()), tuple(radar.rx_positions.tolist())
+    present, seen = _masks(radar, high_precision, valid)
+    tx, rx = (tuple(map(tuple, side.mT.tolist())) for side in radar.antennas)
     code = radar.code.detach().to("cpu", torch.complex128).numpy().tobytes()
-    return _offsets(tx, rx, code, _seen(radar, high_precision, valid).numpy().tobytes())
+    own_waveforms = radar.waveform is not None and radar.waveform.ndim == 2
+    return _offsets(tx, rx, code, seen.numpy().tobytes(), alias_axes(Axes.measured(radar, present)), own_waveforms)
 
 
-def nearest_lobes(steering: Steering, seen: Tensor, place: Tensor, start: Tensor, steps: int) -> Lobes:
-    """Climb from `start` to where an atom best mimics the one at `place`, both (2, lobe), on the `seen` samples."""
-    wanted = steering.atoms(*place) * seen
-    spans = (
-        steering.tx_slope.std(correction=0) + steering.rx_slope.std(correction=0),
-        steering.pulse.std(correction=0),
-    )
-    reach = 0.5 / torch.stack(spans).clamp_min(1)  # about a quarter of a cell
+def nearest_lobes(steering: Steering, seen: Tensor, coords: Tensor, start: Tensor, steps: int) -> Lobes:
+    """Climb from `start` to where an atom best mimics the one at `coords`, both (axis, lobe), on the `seen` samples."""
+    wanted, reach = (steering.factors(coords).slow * seen).flatten(1), coords.new_tensor(steering.axes.cell) / 4
     for step in range(steps + 1):
-        atom, slopes = steering.echo_and_jacobian(
-            start[0, :, None], start[1, :, None], torch.ones_like(wanted[:, :1, 0])
-        )
-        energy = abs_squared(atom * seen).sum((1, 2)).clamp_min(1e-30)
-        ratio = (atom.conj() * wanted).sum((1, 2)) / energy
+        factors = steering.factors(start, slopes=step < steps)
+        atom, *slopes = ((x * seen).flatten(1) for x in (factors.slow, *factors.slopes))
+        energy = abs_squared(atom).sum(1).clamp_min(1e-30)
+        ratio = (torch.linalg.vecdot(atom, wanted) / energy)[:, None]
         if step < steps:
-            rows = real_parts(slopes * seen * ratio[:, None, None, None])
+            rows = real_parts(torch.stack([*(slope * ratio for slope in slopes), atom, 1j * atom], 1), 1)
             system = rows @ rows.mT
             system.diagonal(dim1=1, dim2=2).mul_(1 + 1e-6).add_(1e-9)
-            move = torch.linalg.solve_ex(system, rows @ real_parts(wanted - ratio[:, None, None] * atom)[..., None])
-            start = start + move.result[:, :2, 0].clamp(-reach, reach).mT
-    return Lobes(start, ratio, ratio.abs() * (energy / abs_squared(wanted).sum((1, 2)).clamp_min(1e-30)).sqrt())
+            move = torch.linalg.solve_ex(system, rows @ real_parts(wanted - ratio * atom, 1)[..., None])
+            start = start + move.result[:, :-2, 0].clamp(-reach, reach).mT
+    return Lobes(start, ratio[:, 0].abs() * (energy / abs_squared(wanted).sum(1).clamp_min(1e-30)).sqrt())
 
 
-def folded_lobes(steering: Steering, seen: Tensor, place: Tensor, period: int, cell: float) -> tuple[Tensor, Tensor]:
-    """The targets (lobe,) and places (axis, lobe) of the lobes at the folded Dopplers of (axis, target) places.
+def folded_lobes(steering: Steering, seen: Tensor, coords: Tensor, period: int) -> tuple[Tensor, Tensor]:
+    """The targets (lobe,) and coordinates (axis, lobe) of the lobes at the folded Dopplers of (axis, target) targets.
 
     A fold swaps the transmitters of DDM, which mirrors the angle when there are two. No table of shifts holds that.
     """
-    sines = torch.linspace(-1, 1, math.ceil(8 / cell) + 1, dtype=place.dtype, device=place.device)
-    grid = torch.cartesian_prod(torch.arange(1, period).to(place) * (2 * math.pi / period), sines).mT.flip(0)
-    own, others = ((steering.atoms(*x) * seen).flatten(1) for x in ((place[0], 0 * place[0]), grid))
+    axes, lines = steering.axes, _closed_grid(steering.axes, -1, 1)
+    folds = torch.arange(1, period, dtype=torch.float64, device="cpu") * (2 * math.pi / period)
+    grid, still = _product([*lines, folds]).to(coords), torch.cat([coords[:-1], 0 * coords[-1:]])
+    own, others = ((steering.factors(x).slow * seen).flatten(1) for x in (still, grid))
     norms = (abs_squared(own).sum(1, keepdim=True) * abs_squared(others).sum(1)).sqrt().clamp_min(1e-30)
-    coherence = ((own @ others.mH).abs() / norms).unflatten(1, (period - 1, -1))
-    padded = torch.nn.functional.pad(coherence, (1, 1))
-    is_top = (coherence > _CANDIDATE) & (coherence >= padded[..., :-2]) & (coherence > padded[..., 2:])
+    coherence = ((own @ others.mH).abs() / norms).unflatten(1, (*map(len, lines), period - 1))
+    is_top = coherence > _CANDIDATE
+    for axis in range(1, 1 + axes.directions):
+        padded = torch.nn.functional.pad(coherence.movedim(axis, -1), (1, 1))
+        is_top &= ((padded[..., 1:-1] >= padded[..., :-2]) & (padded[..., 1:-1] > padded[..., 2:])).movedim(-1, axis)
     target, top = is_top.flatten(1).nonzero().mT
-    new = place[:, target]
-    new[0], new[1] = grid[0, top], new[1] + grid[1, top]
-    if len(target):
-        new[:2] = nearest_lobes(steering, seen, place[:2, target], new[:2], 3).place
-    return target, new
+    new = grid[:, top] + (coords - still)[:, target]
+    return target, nearest_lobes(steering, seen, coords[:, target], new, 3).coords if len(target) else new
 
 
-def alias_warning(radar: Radar, high_precision: Tensor, valid: Tensor | None = None, sine: Tensor | None = None) -> str:
-    """What to tell the user if the layout is prone to aliases, anywhere or at the given sines; else an empty string."""
-    shifts = _ambiguous(radar, high_precision, valid, sine)
+def alias_warning(radar: Radar, high_precision: Tensor, valid: Tensor | None = None, scene: Scene | None = None) -> str:
+    """What to tell the user if the layout is prone to aliases, anywhere or at a scene's angles; else an empty string."""
+    axes, shifts = _ambiguous(radar, high_precision, valid, scene)
     if not len(shifts):
         return ""
-    across, along = shifts[shifts[:, 0].abs().argmin()].abs().tolist()
+    least = shifts[shifts[:, : axes.directions].square().sum(1).argmin()].abs().tolist()
     shift = " and ".join(
-        [f"sin(angle) by {across:.3g}"] * (across > 1e-3) + [f"Doppler by {along:.3g}"] * (along > 1e-3)
+        f"{_SHIFT_NAMES[name]} by {x:.3g}" for name, x in zip(axes.names, least, strict=True) if x > 1e-3
     )
     everyone = torch.ones_like(high_precision)
-    if not high_precision.any() or len(_ambiguous(radar, everyone, valid, sine)) >= len(shifts):
+    if not high_precision.any() or len(_ambiguous(radar, everyone, valid, scene)[1]) >= len(shifts):
         return f"the array itself has aliases: shifting {shift} leaves an echo the same, which the CRB does not show"
     cure = "Switching the precise ADC between the receivers in random order cures it"
     if high_precision.ndim == 1:
@@ -108,76 +119,102 @@ def alias_warning(radar: Radar, high_precision: Tensor, valid: Tensor | None = N
     )
 
 
-def _seen(radar: Radar, high_precision: Tensor, valid: Tensor | None) -> Tensor:
-    present = per_pulse(high_precision.new_ones(1) if valid is None else valid).cpu()
-    present = present.expand(radar.receivers, radar.pulses)
+def _masks(radar: Radar, high_precision: Tensor, valid: Tensor | None) -> tuple[Tensor, Tensor]:
+    """(rx, pulse): the samples that are present, and those of them that must tell the lobes apart."""
+    present = pulses_present(radar, valid)
     precise = per_pulse(high_precision).cpu() & present
-    return precise if precise.any() else present
+    return present, precise if precise.any() else present
 
 
-def _ambiguous(radar: Radar, high_precision: Tensor, valid: Tensor | None, sine: Tensor | None) -> Tensor:
-    """The (shift, 2) offsets that leave an echo nearly the same."""
-    offsets = alias_offsets(radar, high_precision, valid)
+def _ambiguous(radar: Radar, high_precision: Tensor, valid: Tensor | None, scene: Scene | None) -> tuple[Axes, Tensor]:
+    """The (shift, axis) offsets that leave an echo nearly the same."""
+    offsets, (present, seen) = alias_offsets(radar, high_precision, valid), _masks(radar, high_precision, valid)
+    axes = alias_axes(Axes.measured(radar, present))
     # A shift of two only joins the two ends of the field of view.
-    offsets = offsets[offsets[:, 0].abs() < 2 - radar.resolution[0]]
-    shifts, others = offsets[offsets[:, 2] > _AMBIGUOUS, :2], offsets[offsets[:, 2] <= _AMBIGUOUS, :2]
-    if sine is None or not len(others) or not sine.numel():
-        return shifts
-    steering, seen = _steering(radar), _seen(radar, high_precision, valid)
-    spacing = radar.resolution[0] / 32  # finer than any lobe changes, and it bounds the work for a large batch
-    for target in (sine.detach().cpu().double() / spacing).round().unique() * spacing:
-        place = torch.stack([target, 0 * target])[:, None].expand(-1, len(others))
-        lobes = nearest_lobes(steering, seen, place, place + others.mT, 3)
-        found = (lobes.coherence > _AMBIGUOUS) & (lobes.place[0].abs() <= 1)
-        if found.any():
-            return torch.cat([shifts, (lobes.place - place).mT[found]])
-    return shifts
-
-
-def _steering(radar: Radar) -> Steering:
+    ends = 2 - offsets.new_tensor(axes.cell[: axes.directions])
+    offsets = offsets[(offsets[:, : axes.directions].abs() < ends).all(1)]
+    is_exact = offsets[:, -1] > _AMBIGUOUS
+    shifts, others = offsets[is_exact, :-1], offsets[~is_exact, :-1].mT
+    if scene is None or not others.numel() or not scene.angle.numel() or not axes.directions:
+        return axes, shifts
     with torch.no_grad():
-        return Steering.of(radar, torch.device("cpu"), torch.float64).centred()
+        steering = slow_time(Steering.of(radar, torch.device("cpu"), torch.float64, axes).centred())
+        cosines = scene.coordinates(replace(steering, fast=None))[..., : axes.directions, :].movedim(-2, -1)
+    spacing = min(axes.cell[: axes.directions]) / 32  # finer than any lobe changes; it bounds the work for a batch
+    for direction in (cosines.flatten(0, -2) / spacing).round().unique(dim=0) * spacing:
+        coords = torch.nn.functional.pad(direction, (0, len(axes) - len(direction)))[:, None].expand_as(others)
+        lobes = nearest_lobes(steering, seen, coords, coords + others, 3)
+        found = (lobes.coherence > _AMBIGUOUS) & (lobes.coords[: axes.directions].square().sum(0) <= 1)
+        if found.any():
+            return axes, torch.cat([shifts, (lobes.coords - coords).mT[found]])
+    return axes, shifts
 
 
 @lru_cache(maxsize=32)
 @torch.inference_mode(False)
-def _offsets(tx: tuple[float, ...], rx: tuple[float, ...], code: bytes, mask: bytes) -> Tensor:
-    radar = Radar(tx, rx, np.frombuffer(code, complex).reshape(len(tx), -1))
+def _offsets(tx: tuple, rx: tuple, code: bytes, mask: bytes, axes: Axes, own_waveforms: bool) -> Tensor:
+    radar, cpu = Radar(tx, rx, np.frombuffer(code, complex).reshape(len(tx), -1)), torch.device("cpu")
     seen = torch.from_numpy(np.frombuffer(mask, bool).reshape(len(rx), -1).copy())
-    steering, cell = _steering(radar), radar.resolution
-    # What is sent changes with the angle only as the transmitters' phases turn against each other.
-    turn = 1 / max(float(np.diff(np.unique(tx)).min(initial=np.inf)), 0.5) if code_period(radar.code) > 1 else 0
+    steering = Steering.of(radar, cpu, torch.float64, axes).centred()
+    if own_waveforms:
+        steering = replace(steering, fast=FastTime(steering.pulse[:1], steering.code[:, :1], 0, 0, 1))
+    # What is sent changes with the angle only as simultaneous transmitters' phases turn against each other.
+    depends = code_period(radar.code) > 1 and (radar.code != 0).sum(0).max() > 1 and not own_waveforms
+    turn = 1 / max(float(np.diff(np.unique(np.array(tx)[:, 0])).min(initial=np.inf)), 0.5) if depends else 0
     references = [_GENERAL_SINE, *(np.arange(_REFERENCES) * turn / _REFERENCES if turn else [])]
-    left = torch.cat([_high_places(steering, seen, cell, sine) for sine in references], 1)
-    lobes = left.new_zeros(3, 1)
+    left = torch.cat([_high_shifts(steering, seen, sine) for sine in references], 1)
+    lobes = left.new_zeros(len(axes) + 1, 1)
     while lobes.shape[1] <= _MAX_OFFSETS // 2:
-        left = left[:, cells_apart(cell, left[:2], lobes[:2, -1:])[:, 0] > 0.99]
+        left = left[:, axes.apart(left[:-1], lobes[:-1, -1:])[:, 0] > 0.99]
         if not left.shape[1]:
             break
         lobes = torch.cat([lobes, left[:, :1]], 1)
     if lobes.shape[1] == 1:
-        return lobes.new_zeros(0, 3)
-    place = torch.stack([lobes[2, 1:], 0 * lobes[2, 1:]])
-    shift = nearest_lobes(steering, seen, place, place + lobes[:2, 1:], 8).place - place
-    general = shift.new_tensor([[_GENERAL_SINE], [0]]).expand_as(shift)
-    peaks = torch.stack(
-        [shift[0], wrap(shift[1]), nearest_lobes(steering, seen, general, general + shift, 0).coherence], -1
-    )
-    mirrored = peaks[peaks[:, 0] > cell[0] / 8] * peaks.new_tensor([-1, -1, 1])
-    return torch.cat([peaks, mirrored])
+        return lobes.new_zeros(0, len(axes) + 1)
+    coords, general = (axes.stack({U: sine}, sine) for sine in (lobes[-1, 1:], 0 * lobes[-1, 1:] + _GENERAL_SINE))
+    shift = nearest_lobes(steering, seen, coords, coords + lobes[:-1, 1:], 8).coords - coords
+    shift[axes.directions :] = wrap(shift[axes.directions :])
+    peaks = torch.cat([shift, nearest_lobes(steering, seen, general, general + shift, 0).coherence[None]]).mT
+    peaks = peaks[axes.apart(shift, 0 * shift[:, :1])[:, 0] > 0.5]  # a shoulder of the main lobe climbs back to it
+    mirrored = peaks[peaks[:, 0] > axes.cell[0] / 8] if axes.directions else peaks[:0]
+    return torch.cat([peaks, mirrored * peaks.new_tensor([-1] * len(axes) + [1])])
 
 
-def _high_places(steering: Steering, seen: Tensor, cell: tuple[float, float], sine: float) -> Tensor:
-    """(3, place), highest first: the shifts on a grid at which an atom is coherent with that at `sine`, and `sine`."""
-    shifts = torch.linspace(0, 2, math.ceil(8 / cell[0]) + 1, dtype=torch.float64, device="cpu")
-    across, along = steering.factors(shifts[:1] + sine, shifts[:1])
-    count, places, heights = seen.sum(0).double(), [], []
-    for part in shifts.split(64):
-        moved_across, moved_along = steering.factors(part + sine, 0 * part)
-        energy = ((abs_squared(along) @ count) * (abs_squared(moved_along) @ count)).clamp_min(1e-24)
-        overlap = (moved_across * across.conj()) @ seen.to(across) * moved_along * along.conj() / energy.sqrt()[:, None]
-        coherence = torch.fft.ifft(overlap, n=4 * len(count), norm="forward").abs()
-        rows, columns = (coherence > _CANDIDATE).nonzero().mT
-        places.append(torch.stack([part[rows], columns.double() * (cell[1] / 4), 0 * part[rows] + sine]))
-        heights.append(coherence[rows, columns])
-    return torch.cat(places, 1)[:, torch.cat(heights).round(decimals=9).argsort(descending=True, stable=True)]
+def _high_shifts(steering: Steering, seen: Tensor, sine: float) -> Tensor:
+    """(axis + 1, shift), highest first: the shifts on a grid at which an atom is coherent with that at `sine`.
+
+    The last row is `sine`. Shifts along the first direction are positive, since the others mirror them.
+    """
+    axes = steering.axes
+    lines = [*_closed_grid(axes, 0, 2)[:1], *_closed_grid(axes, -2, 2)[1:]]
+    shifts = _product([*lines, *[torch.zeros(1, dtype=torch.float64, device="cpu")] * (DOPPLER in axes)])
+    reference = axes.stack({U: shifts.new_tensor([sine])}, shifts.new_zeros(1))
+    (across, along), count, found = steering.vectors(reference), seen.sum(0).double(), []
+    bins = 4 * len(count)
+    for part in shifts.split(256, 1):
+        moved_across, moved_along = steering.vectors(reference + part)
+        energy = ((abs_squared(along).sum(1) @ count) * (abs_squared(moved_along).sum(1) @ count)).clamp_min(1e-24)
+        overlap = (moved_across * across.conj()) @ seen.to(across) * (moved_along * along.conj()).sum(1)
+        overlap = overlap / energy.sqrt()[:, None]
+        is_open = (overlap.abs().sum(1) > _CANDIDATE).nonzero()[:, 0]  # no Doppler can raise the others that far
+        if len(is_open):
+            coherence = torch.fft.ifft(overlap[is_open], n=bins, norm="forward").abs()
+            rows, columns = (coherence[:, : bins if DOPPLER in axes else 1] > _CANDIDATE).nonzero().mT
+            doppler = columns.double() * (2 * math.pi / bins)
+            coords = part[:, is_open[rows]] + axes.stack({DOPPLER: doppler}, doppler)
+            found.append(torch.cat([coords, 0 * doppler[None] + sine, coherence[rows, columns][None]]))
+    table = torch.cat([shifts.new_zeros(len(axes) + 2, 0), *found], 1)
+    return table[:-1, table[-1].round(decimals=9).argsort(descending=True, stable=True)]
+
+
+def _closed_grid(axes: Axes, low: float, high: float) -> list[Tensor]:
+    """Four points to a cell along each direction axis."""
+    counts = (math.ceil(4 * (high - low) / cell) + 1 for cell in axes.cell[: axes.directions])
+    return [torch.linspace(low, high, count, dtype=torch.float64, device="cpu") for count in counts]
+
+
+def _product(lines: list[Tensor]) -> Tensor:
+    """(axis, point)."""
+    if not lines:
+        return torch.zeros(0, 1, dtype=torch.float64, device="cpu")
+    return torch.stack(torch.meshgrid(lines, indexing="ij")).flatten(1)

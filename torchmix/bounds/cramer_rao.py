@@ -9,10 +9,16 @@ from torch import Tensor
 from torchmix.bounds.ambiguity import alias_warning
 from torchmix.bounds.fisher import fisher_information
 from torchmix.bounds.inverse import covariance_from
+from torchmix.bounds.jacobian import IMAG, REAL, parameter_kinds
+from torchmix.model.axes import DOPPLER, Axes, U, W
+from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.model.tensors import ArrayLike
+from torchmix.receiver.adcs import pulses_present
 from torchmix.receiver.quantizer import MixedQuantizer
+
+_ANGLES = {"angle": U, "elevation": W, "doppler": DOPPLER}  # the parameters in radians, and their axes
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,7 @@ class Bound:
         doppler_std: (..., target) radians per pulse.
         real_std, imag_std: (..., target) of the amplitude's two parts, in the units of the samples.
         range_std: (..., target) metres, for raw samples; else None.
+        elevation_std: (..., target) radians, for a planar array; else None.
         noise_level_std: (...) of the estimate of noise_std; None if the noise is known.
         matrix: (..., parameter, parameter) covariance, in the order of `fisher_information`.
         singular: boolean (...), true where any parameter is undetermined or nearly so.
@@ -39,8 +46,9 @@ class Bound:
     _radar: Radar
     _placement: Tensor
     _valid: Tensor | None = None
-    _angle: Tensor | None = None
+    _scene: Scene | None = None
     range_std: Tensor | None = None
+    elevation_std: Tensor | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -49,8 +57,7 @@ class Bound:
             "the problem is singular or nearly so, and the undetermined parameters have infinite bounds. Usual causes: "
             "targets that coincide or have no amplitude, and one-bit data with zero or far-away thresholds"
         )
-        sine = None if self._angle is None else self._angle.sin()
-        aliases = alias_warning(self._radar, self._placement.detach().cpu() > 0.5, self._valid, sine)
+        aliases = alias_warning(self._radar, self._placement.detach().cpu() > 0.5, self._valid, self._scene)
         return [text for text in (singular if self.singular.any() else "", aliases) if text]
 
 
@@ -62,30 +69,44 @@ def crb(
     known_noise: bool = False,
     *,
     bound: str = "exact",
+    propagation: str = PLANE_WAVE,
 ) -> Bound:
     """The Cramér-Rao bound. It takes the arguments of `fisher_information` and is differentiable in the same."""
-    information = fisher_information(radar, scene, adc, noise_std, known_noise, bound=bound)
+    information = fisher_information(radar, scene, adc, noise_std, known_noise, bound=bound, propagation=propagation)
+    kinds, count = parameter_kinds(radar), scene.angle.shape[-1]
+    own = slice(len(kinds) * count)
+    # An axis that the radar cannot measure is taken as known, so that the others keep their bounds.
+    absent = _absent(radar, adc, kinds).repeat_interleave(count).to(information.device)
+    absent = torch.nn.functional.pad(absent, (0, information.shape[-1] - len(absent)))
+    information = information.masked_fill(absent | absent[:, None], 0) + torch.diag(absent.to(information))
     matrix, undetermined = covariance_from(information)
-    kinds = 4 + radar.is_raw
-    variance, count = matrix.diagonal(dim1=-2, dim2=-1), scene.angle.shape[-1]
+    variance = matrix.diagonal(dim1=-2, dim2=-1)
     # Targets that coincide can leave finite but meaningless numbers, so one loose parameter voids its whole target.
     # That is judged at a known noise level: an unknown scale alone leaves angles and Dopplers sound.
-    loose = covariance_from(information[..., : kinds * count, : kinds * count])[1]
-    loose[..., : 2 * count] |= variance[..., : 2 * count] > math.pi**2  # less certain than its whole range
-    undetermined[..., : kinds * count] |= loose.unflatten(-1, (kinds, count)).any(-2).tile(kinds)
+    is_angle = torch.tensor([kind in _ANGLES for kind in kinds], device=matrix.device).repeat_interleave(count)
+    loose = covariance_from(information[..., own, own])[1] | (is_angle & (variance[..., own] > math.pi**2))
+    undetermined[..., own] |= loose.unflatten(-1, (len(kinds), count)).any(-2).tile(len(kinds))
+    undetermined = undetermined | absent
     std = torch.where(undetermined, math.inf, torch.where(undetermined, 1, variance).sqrt())
-    angle, doppler, real, imag, *distance = std[..., : kinds * count].unflatten(-1, (kinds, count)).unbind(-2)
+    by_kind = dict(zip(kinds, std[..., own].unflatten(-1, (len(kinds), count)).unbind(-2), strict=True))
     return Bound(
-        angle_std=angle,
-        doppler_std=doppler,
-        real_std=real,
-        imag_std=imag,
+        angle_std=by_kind["angle"],
+        doppler_std=by_kind["doppler"],
+        real_std=by_kind[REAL],
+        imag_std=by_kind[IMAG],
         noise_level_std=None if known_noise else std[..., -1],
         matrix=matrix.masked_fill(undetermined[..., None] | undetermined[..., None, :], math.inf),
         singular=undetermined.any(-1),
-        range_std=distance[0] if distance else None,
+        range_std=by_kind.get("range"),
+        elevation_std=by_kind.get("elevation"),
         _radar=radar,
         _placement=adc.placement,
         _valid=adc.valid,
-        _angle=scene.angle,
+        _scene=scene,
     )
+
+
+def _absent(radar: Radar, adc: MixedQuantizer, kinds: list[str]) -> Tensor:
+    """(kind,) on the CPU: those along whose axis the radar measures nothing."""
+    axes = Axes.measured(radar, pulses_present(radar, adc.valid))
+    return torch.tensor([kind in _ANGLES and _ANGLES[kind] not in axes for kind in kinds], device="cpu")

@@ -1,6 +1,7 @@
 """Fisher information of any bank of ADCs.
 
-Parameters come in the order angles, Dopplers, real parts, imaginary parts, for raw samples ranges, and noise_std.
+Parameters come in the order angles, Dopplers, real parts, imaginary parts, for raw samples ranges, for a planar array
+elevations, and noise_std.
 """
 
 import math
@@ -8,13 +9,16 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
-from torchmix.bounds.raw_fisher import echo_at, raw_information, raw_jacobian
+from torchmix.bounds.jacobian import SceneJacobian
+from torchmix.derivatives import is_traced, is_transformed
 from torchmix.errors import InputError
+from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
-from torchmix.model.tensors import ArrayLike, cast, real_parts, violated
-from torchmix.receiver.adcs import per_pulse
+from torchmix.model.tensors import ArrayLike, cast, violated
+from torchmix.receiver.adcs import per_element, per_pulse
 from torchmix.receiver.information import Information, of_readings, of_value, sign_keeps
 from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.scenes.simulation import broadcast_echo
@@ -26,6 +30,50 @@ _KEPT: dict[str, Callable[[Tensor], Tensor]] = {
     "upper": lambda margin: 2 / math.pi * torch.exp(-margin.square()),
 }
 BOUND_KINDS = tuple(_KEPT)
+
+
+class _Bank:
+    """A bank of ADCs at a noise level, over (..., row, fast, part) readings. A row is a receiver and a pulse."""
+
+    def __init__(
+        self,
+        radar: Radar,
+        scene: Scene,
+        adc: MixedQuantizer,
+        noise_std: ArrayLike,
+        bound: str,
+        samples: Tensor | slice = slice(None),
+    ) -> None:
+        if bound not in _KEPT:
+            raise InputError(f"bound must be one of {', '.join(_KEPT)}, not {bound!r}")
+        if bound != "exact" and (adc.bits > 1 or adc.full_scale is not None):
+            raise InputError(f"the paper's {bound} bound is for one-bit ADCs and precise ones that do not clip")
+        outline = scene.seen_by(radar)[2].new_zeros(()).expand(*scene.angle.shape[:-1], *radar.sample_shape)
+        self.sigma = broadcast_echo(outline, adc, noise_std, radar.is_raw)[1]
+        if violated(self.sigma > 0):
+            raise InputError("noise_std must be positive for a bound")
+        self._radar, self._adc, self._keeps, self._samples = radar, adc, _KEPT[bound], samples
+        self.gain = per_element(math.sqrt(2) / self.sigma, 3)
+        levels = cast(adc.thresholds, self.sigma.device, self.sigma.dtype)
+        self.levels = self._by_row(levels if radar.is_raw else levels[..., None])
+        self.valid = self.per_reading(adc.placement.new_ones(1) if adc.valid is None else adc.valid)
+
+    def per_reading(self, mask: Tensor) -> Tensor:
+        """(row, 1 or fast, 1), from a mask or weights that start with the receivers."""
+        return self._by_row(per_pulse(mask, 3).to(self.sigma))[..., None]
+
+    def parts(self, values: Tensor) -> Tensor:
+        return torch.view_as_real(values)[..., : 1 if self._radar.real_sampling else 2]
+
+    def readings(self, echo: Tensor, rows: slice = slice(None)) -> tuple[Information, Information]:
+        """If they are precise, and if they are coarse."""
+        mean, margin = (self.parts(x) * self.gain for x in (echo, echo - self.levels[..., rows, :]))
+        return of_readings(self._adc, mean, margin, self.gain, 3, self._keeps)
+
+    def _by_row(self, values: Tensor) -> Tensor:
+        values = values[(None,) * (3 - values.ndim)]
+        values = values if values.shape[-1] == 1 else values[..., self._samples]
+        return values.expand(*values.shape[:-3], self._radar.receivers, self._radar.pulses, -1).flatten(-3, -2)
 
 
 class Sensitivity:
@@ -42,31 +90,16 @@ class Sensitivity:
         scene: Scene,
         adc: MixedQuantizer,
         noise_std: ArrayLike,
-        known_noise: bool = False,
-        bound: str = "exact",
         known: Scene | None = None,
         samples: Tensor | slice = slice(None),
     ) -> None:
-        keeps = _checked_bound(bound, adc)
-        if radar.is_raw:
-            raw, units = raw_jacobian(radar, scene, samples)
-            echo, jacobian = (x.unflatten(-2, radar.sample_shape[:2]) for x in (raw.echo(), raw.derivatives()))
-        else:
-            steering, sine, doppler, amplitude = scene.seen_by(radar)
-            echo, jacobian = steering.echo_and_jacobian(sine, doppler, amplitude)
-            units = torch.cat([scene.angle.to(sine).cos(), *[torch.ones_like(sine)] * 3], -1)
-        if known is not None:
-            echo = echo + echo_at(radar, known, samples)
-        echo, sigma = _checked_noise(echo, adc, noise_std, radar.is_raw)
-        self._sigma, self._known_noise, gain = sigma[..., None], known_noise, math.sqrt(2) / sigma[..., None, None]
-        self._size, axes = (radar.receivers, radar.pulses), 1 + radar.is_raw
-        rows = real_parts(jacobian, axes) * (units[..., None] * gain)[..., None]
-        self._rows = rows.transpose(-3, -2)  # (..., rx, parameter, real part)
-        margin = real_parts(echo - cast(adc.thresholds, echo.device, echo.dtype), axes) * gain
-        self._precise, self._coarse = of_readings(adc, real_parts(echo, axes) * gain, margin, gain, 2, keeps)
-        self._weight = gain.new_ones(()) * (radar.sample_shape[2] / echo.shape[-1] if radar.is_raw else 1)
-        if adc.valid is not None:
-            self._weight = self._weight * self._per_part(adc.valid)
+        self._bank = bank = _Bank(radar, scene, adc, noise_std, "exact", samples)
+        jacobian, self._receivers = SceneJacobian(radar, scene, samples=samples), radar.receivers
+        echo = jacobian.echo() + (0 if known is None else SceneJacobian(radar, known, samples=samples).echo())
+        rows = bank.parts(jacobian.derivatives()).flatten(-3) * bank.gain[..., 0]
+        self._rows, self._chain = rows.unflatten(-1, (self._receivers, -1)).transpose(-3, -2), jacobian.chain()
+        self._precise, self._coarse = bank.readings(echo)
+        self._weight = bank.valid * (math.prod(radar.sample_shape[2:]) / echo.shape[-1])
 
     def ideal(self) -> Tensor:
         """(..., parameter, parameter) if every ADC is precise and none clips."""
@@ -74,8 +107,8 @@ class Sensitivity:
 
     def shares(self, placement: Tensor) -> Tensor:
         """(..., rx, pulse): how much of a value's information on the echo the readings keep, on average."""
-        kept = torch.lerp(self._coarse.signal, self._precise.signal, self._per_part(placement)) * (self._weight > 0)
-        return kept.unflatten(-1, (self._size[1], -1)).mean(-1)
+        kept = torch.lerp(self._coarse.signal, self._precise.signal, self._bank.per_reading(placement))
+        return (kept * self._bank.valid).sum(-1).mean(-1).unflatten(-1, (self._receivers, -1)) / 2
 
     def precise(self) -> Tensor:
         """(..., rx, parameter, parameter): each receiver's information if it is precise."""
@@ -87,31 +120,14 @@ class Sensitivity:
 
     def placed(self, placement: Tensor) -> Tensor:
         """(..., parameter, parameter), for (rx,) or (rx, pulse) weights: 1 for precise, 0 for coarse, or between."""
-        weight = self._per_part(placement)
+        weight = self._bank.per_reading(placement)
         return self._by_receiver(self._precise.times(weight).plus(self._coarse.times(1 - weight))).sum(-3)
 
-    def _per_part(self, mask: Tensor) -> Tensor:
-        mask = per_pulse(mask).to(self._rows)
-        return mask if mask.shape[1] == 1 else mask.repeat_interleave(self._rows.shape[-1] // self._size[1], -1)
-
     def _by_receiver(self, weights: Information) -> Tensor:
-        information = weights.times(self._weight).matrix(self._rows, self._sigma)
-        return information[..., :-1, :-1] if self._known_noise else information
-
-
-def _checked_bound(bound: str, adc: MixedQuantizer) -> Callable[[Tensor], Tensor]:
-    if bound not in _KEPT:
-        raise InputError(f"bound must be one of {', '.join(_KEPT)}, not {bound!r}")
-    if bound != "exact" and (adc.bits > 1 or adc.full_scale is not None):
-        raise InputError(f"the paper's {bound} bound is for one-bit ADCs and precise ones that do not clip")
-    return _KEPT[bound]
-
-
-def _checked_noise(echo: Tensor, adc: MixedQuantizer, noise_std: ArrayLike, raw: bool = False) -> tuple[Tensor, Tensor]:
-    echo, sigma = broadcast_echo(echo, adc, noise_std, raw)
-    if violated(sigma > 0):
-        raise InputError("noise_std must be positive for a bound")
-    return echo, sigma
+        fields = (field.flatten(-3).unflatten(-1, (self._receivers, -1)) for field in weights.times(self._weight))
+        return _chained(
+            Information(*fields).matrix(self._rows, self._bank.sigma[..., None]), self._chain[..., None, :, :]
+        )
 
 
 def mix(placement: Tensor, precise: Tensor, coarse: Tensor) -> Tensor:
@@ -130,16 +146,35 @@ def fisher_information(
     known_noise: bool = False,
     *,
     bound: str = "exact",
+    propagation: str = PLANE_WAVE,
 ) -> Tensor:
     """The Fisher matrix (..., parameter, parameter), differentiable in the ADCs, the radar and the scene.
 
     Args:
         known_noise: leave noise_std, the last parameter, out.
         bound: "lower" or "upper" gives the matrix whose inverse is the paper's lower or upper bound on the CRB.
+        propagation: as for `simulate`.
     """
-    if not radar.is_raw:
-        return Sensitivity(radar, scene, adc, noise_std, known_noise, bound).placed(adc.placement)
-    outline = scene.seen_by(radar)[3].new_zeros(()).expand(*scene.angle.shape[:-1], *radar.sample_shape)
-    sigma = _checked_noise(outline, adc, noise_std, raw=True)[1]
-    information = raw_information(radar, scene, adc, sigma, _checked_bound(bound, adc))
+    bank, jacobian = _Bank(radar, scene, adc, noise_std, bound), SceneJacobian(radar, scene, propagation)
+    placement = bank.per_reading(adc.placement)
+
+    def block(rows: slice) -> Tensor:
+        precise, coarse = bank.readings(jacobian.echo(rows), rows)
+        weights = precise.times(placement[rows]).plus(coarse.times(1 - placement[rows])).times(bank.valid[rows])
+        flat = Information(*(field.flatten(-3) for field in weights))
+        return flat.matrix(bank.parts(jacobian.derivatives(rows)).flatten(-3) * bank.gain[..., 0], bank.sigma)
+
+    # Blocks are computed again in the backward pass, to save memory. torch.func does not allow that.
+    blocks = list(jacobian.blocks(bank.sigma.numel()))
+    inputs = (jacobian.echo(slice(1)), bank.gain, bank.levels, placement, adc.step, adc.full_scale)
+    recompute = len(blocks) > 1 and is_traced(*inputs) and not is_transformed()
+    total = bank.gain.new_zeros(())
+    for rows in blocks:
+        total = total + (checkpoint(block, rows, use_reentrant=False) if recompute else block(rows))
+    information = _chained(total, jacobian.chain())
     return information[..., :-1, :-1] if known_noise else information
+
+
+def _chained(information: Tensor, chain: Tensor) -> Tensor:
+    """In double precision, which autocast leaves alone."""
+    return (chain.mT @ information.double() @ chain).to(information.dtype)

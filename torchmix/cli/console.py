@@ -57,7 +57,8 @@ def print_result(result: Result, with_suspects: bool = False, raw: bool = False)
     count = f"{len(result.targets)} target{'s' * (len(result.targets) != 1)}"
     count += f", {len(result.suspects)} suspect{'s' * (len(result.suspects) != 1)}" * bool(result.suspects)
     message = f" ({result.message})" if result.message else ""
-    print(f"{element_name(result.index, result.range_m, raw)}: {count}{noise}, {result.status}{message}")
+    model = f", {result.propagation} propagation" * (raw and math.isfinite(result.noise_std))
+    print(f"{element_name(result.index, result.range_m, raw)}: {count}{noise}{model}, {result.status}{message}")
     _print_targets(result.targets, result.relative_amplitude)
     if result.suspects and with_suspects:
         print("suspects:")
@@ -65,9 +66,11 @@ def print_result(result: Result, with_suspects: bool = False, raw: bool = False)
 
 
 def target_notes(target: Target) -> str:
+    heights = [f"/{math.degrees(x):.1f}" for x in target.elevation_aliases] or [""] * len(target.aliases)
     places = [
-        f"{math.degrees(angle):.1f}" + (f" at {doppler:.2f}" if abs(doppler - target.doppler) > 0.01 else "")
-        for angle, doppler in target.aliases[:_MOST_ALIASES]
+        f"{math.degrees(angle):.1f}{height}".replace("nan", "any")
+        + (f" at {doppler:.2f}" if abs(doppler - target.doppler) > 0.01 else "")
+        for (angle, doppler), height in zip(target.aliases[:_MOST_ALIASES], heights, strict=False)
     ]
     places += [f"and {len(target.aliases) - _MOST_ALIASES} more"] * (len(target.aliases) > _MOST_ALIASES)
     notes = (target.reason, "extended" * target.extended, f"or angle {', '.join(places)}" * bool(places))
@@ -85,8 +88,12 @@ def _cells(target: Target, relative: bool) -> dict[str, str]:
     cells = {}
     if target.range_m is not None:
         cells = {"range (m)": f"{target.range_m:.4f}", "std  ": f"{target.range_std_m:.2g}"}
-        cells |= {"x (m)": f"{target.x_m:z.2f}", "y (m)": f"{target.y_m:z.2f}"}
-    cells |= {"angle (deg)": f"{target.angle_deg:z.4f}", "std": f"{math.degrees(target.angle_std):.2g}"}
+        position = {"x (m)": target.x_m, "y (m)": target.y_m, "z (m)": target.z_m}
+        cells |= {name: f"{x:z.2f}" for name, x in position.items() if x is not None and not math.isnan(x)}
+    if not math.isnan(target.angle):
+        cells |= {"angle (deg)": f"{target.angle_deg:z.4f}", "std": f"{math.degrees(target.angle_std):.2g}"}
+    if target.elevation_std is not None:
+        cells |= {"elevation": f"{target.elevation_deg:z.4f}", "std   ": f"{math.degrees(target.elevation_std):.2g}"}
     if not math.isnan(target.doppler):
         cells |= {"Doppler (rad)": f"{target.doppler:z.5f}", "std ": f"{target.doppler_std:.2g}"}
     if target.velocity_mps is not None:

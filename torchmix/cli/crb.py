@@ -14,10 +14,12 @@ from torchmix.io.results import finite_or_none
 _COLUMNS = {
     "range_m": "range (m)",
     "angle_deg": "angle (deg)",
+    "elevation_deg": "elevation (deg)",
     "doppler_rad": "Doppler (rad)",
     "power_db": "power (dB)",
     "range_std_m": "range std (m)",
     "angle_std_deg": "angle std (deg)",
+    "elevation_std_deg": "elevation std (deg)",
     "doppler_std_rad": "Doppler std (rad)",
     "velocity_std_mps": "speed std (m/s)",
     "real_std": "real std",
@@ -33,20 +35,31 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    capture = read_config(options).scenario.trial(0)
+    scenario = read_config(options).scenario
+    capture = scenario.trial(0)
     radar, scene = capture.radar, capture.truth
     assert scene is not None
-    bound = crb(radar, scene, capture.quantizer(), capture.noise_std, options.known_noise, bound=options.bound)
+    bound = crb(
+        radar,
+        scene,
+        capture.quantizer(),
+        capture.noise_std,
+        options.known_noise,
+        bound=options.bound,
+        propagation=scenario.propagation,
+    )
     values = (
         *(
             scene.range_m if radar.is_raw else None,
             scene.angle.rad2deg(),
+            None if scene.elevation is None else scene.elevation.rad2deg(),
             scene.doppler,
             20 * scene.amplitude.abs().log10(),
         ),
         *(
             bound.range_std,
             bound.angle_std.rad2deg(),
+            None if bound.elevation_std is None else bound.elevation_std.rad2deg(),
             bound.doppler_std,
             radar.velocity(radar.doppler_sign * bound.doppler_std),
             bound.real_std,

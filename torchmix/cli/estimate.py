@@ -19,6 +19,8 @@ from torchmix.cli.options import (
 )
 from torchmix.io.atomic import check_outputs
 from torchmix.io.results import estimate_record, save_estimate, save_suspects
+from torchmix.model.paths import PROPAGATIONS
+from torchmix.targets.detector import AUTO
 from torchmix.targets.frames import MAX_RAW_TARGETS, MAX_TARGETS, estimate
 from torchmix.targets.result import Estimate
 
@@ -42,6 +44,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     known.add_argument("--max-angle-deg", type=float, help="the field of view, to either side of broadside")
     known.add_argument("--max-speed-mps", type=float, help="the greatest speed, towards or away")
     known.add_argument("--max-doppler-rad", type=float, dest="max_doppler", help="the same in radians per pulse")
+    parser.add_argument(
+        "--propagation",
+        choices=(AUTO, *PROPAGATIONS),
+        default=AUTO,
+        help="the signal model of raw frames; by default whichever fits the strongest echoes better",
+    )
     parser.add_argument("--suspects", action="store_true", help="also print the table of suspects")
     add_compute_options(parser)
 
@@ -56,7 +64,7 @@ def run(options: Namespace) -> int:
             [*outputs, *selection.pictures(out, "cloud" if is_raw else "targets").values()], capture_inputs(options)
         )
     passed = ("false_alarm_rate", "count", "noise_std", "max_targets", "max_memory_gb", "workers", "cluster")
-    settings = {name: getattr(options, name) for name in (*passed, "max_speed_mps", "max_doppler")}
+    settings = {name: getattr(options, name) for name in (*passed, "max_speed_mps", "max_doppler", "propagation")}
     settings["max_angle"] = None if options.max_angle_deg is None else math.radians(options.max_angle_deg)
     found = estimate(
         placed(selection.capture, options), read_method(options), grid=read_grid(options), progress=True, **settings
@@ -80,18 +88,13 @@ def run(options: Namespace) -> int:
 
 
 def _draw_clouds(out: Path, selection: Selection, found: Estimate) -> None:
-    from torchmix.plots.clouds import draw_cloud
-    from torchmix.plots.figures import new_figure, save_figure
+    from torchmix.plots.clouds import cloud_figure
+    from torchmix.plots.figures import save_figure
 
     for key, path in selection.pictures(out, "cloud").items():
-        figure, (left, right) = new_figure(2, 1, size=(9, 4.9))
-        result, truth = found.results[key], selection.capture.element(key).truth
-        draw_cloud(
-            left, result, f"Targets by {found.method}: {element_name(result.index, None, raw=True)}", truth=truth
-        )
-        draw_cloud(right, result, "Their motion", by_speed=True)
-        right.set(xlim=left.get_xlim(), ylim=left.get_ylim())
-        save_figure(path, figure)
+        result = found.results[key]
+        title = f"Targets by {found.method}: {element_name(result.index, None, raw=True)}"
+        save_figure(path, cloud_figure(result, title, selection.capture.element(key).truth))
 
 
 def _draw(out: Path, selection: Selection, found: Estimate) -> None:

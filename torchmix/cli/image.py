@@ -25,8 +25,9 @@ from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES, Image
 from torchmix.imaging.matched import matched_filter
 from torchmix.io.atomic import check_outputs
 from torchmix.io.results import save_image
+from torchmix.model.phases import wrap
 from torchmix.model.radar import Radar
-from torchmix.model.steering import Steering, wrap
+from torchmix.model.steering import Steering
 from torchmix.targets.peaks import find_peaks, gathered_peaks
 
 _TITLES = {"mlikes": "mLIKES", "matched-filter": "Matched filter"}

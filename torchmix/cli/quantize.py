@@ -13,7 +13,6 @@ from torchmix.io.arrays import require_array_suffix
 from torchmix.io.atomic import check_outputs
 from torchmix.io.captures import load_design, save_capture
 from torchmix.model.radar import Radar, require_same_radar
-from torchmix.model.tensors import abs_squared
 from torchmix.receiver.adcs import checked_step, switching_schedule
 from torchmix.receiver.thresholds import SCHEDULES
 from torchmix.scenes.scenario import AdcLayout
@@ -52,8 +51,8 @@ def run(options: Namespace) -> None:
         require_same_radar(capture.radar, radar, "the capture and the design")
     else:
         # A bad bin stays bad, and spoils no other.
-        power = abs_squared(capture.samples).reshape(*capture.batch_shape, *capture.present.shape, -1).mean(-1)
-        power = power[..., capture.present].mean(-1).nan_to_num(0, 0)
+        is_valid = capture.per_sample(capture.present)[..., 0].expand(capture.radar.sample_shape)
+        power = capture.parts.square().sum(-1)[..., is_valid].mean(-1).nan_to_num(0, 0)
         adc = _layout(options, capture.radar).quantizer(capture.radar, power, options.seed)
     mixed = quantize(capture, adc)
     save_capture(options.out, mixed, mat_version=options.mat_version)

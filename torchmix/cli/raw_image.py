@@ -13,7 +13,8 @@ from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import RELATIVE_AMPLITUDES
 from torchmix.imaging.matched import matched_filter
 from torchmix.io.arrays import write_arrays
-from torchmix.io.limits import NEWEST_VERSION
+from torchmix.io.limits import SECOND_VERSION
+from torchmix.model.radar import require_linear_array
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.targets.compression import range_bins
@@ -26,7 +27,9 @@ def outputs(options: Namespace, selection: Selection) -> list[Path]:
 def write_maps(options: Namespace, selection: Selection, grid: Grid | None) -> Selection | None:
     """Returns the range bins that `--range-m` names, if any."""
     capture, radar = placed(selection.capture, options), selection.capture.radar
-    ranges, count = options.range_m or [], radar.sample_shape[2]
+    require_linear_array(radar, "a map")
+    spacing = radar.range_period_m / radar.sample_shape[2]
+    ranges, count = options.range_m or [], radar.range_bins
     if ranges and len(selection.indices()) > 1:
         raise InputError("--range-m takes one frame at a time; choose it with --bins")
     if not all(0 <= distance < radar.max_range_m for distance in ranges):
@@ -36,15 +39,15 @@ def write_maps(options: Namespace, selection: Selection, grid: Grid | None) -> S
         bins = range_bins(frame, max_memory_gb=options.max_memory_gb) if not frame.fault() else None
         maps.append(_maps(bins, grid, count))
         if bins is not None and ranges:
-            numbers = list(dict.fromkeys(round(distance / radar.max_range_m * count) % count for distance in ranges))
+            numbers = list(dict.fromkeys(round(distance / spacing) % count for distance in ranges))
             chosen = Selection(bins[numbers], numbers, selection.gains)
     if not Likelihood(capture.element(0)).has_scale:
         warn(RELATIVE_AMPLITUDES)
     by_doppler, by_angle = (np.stack(part).reshape(*capture.batch_shape, count, -1) for part in zip(*maps, strict=True))
-    speed, range_m = radar.velocity(grid.doppler), np.arange(count) * radar.max_range_m / count
+    speed, range_m = radar.velocity(grid.doppler), np.arange(count) * spacing
     axes = {"range_m": range_m, "angle_deg": grid.angle.rad2deg().numpy(), "doppler_rad": grid.doppler.numpy()}
     axes |= {} if speed is None else {"velocity_mps": speed.numpy()}
-    arrays = {"range_doppler_db": by_doppler, "range_angle_db": by_angle, "format_version": np.array(NEWEST_VERSION)}
+    arrays = {"range_doppler_db": by_doppler, "range_angle_db": by_angle, "format_version": np.array(SECOND_VERSION)}
     write_arrays(outputs(options, selection)[0], arrays | axes)
     _draw(options.out, selection, maps, axes)
     note(f"wrote maps.{options.format} and pictures of up to {MAX_PICTURES} frames in {options.out}")

@@ -17,7 +17,7 @@ class SceneDataset(Dataset[Batch]):
 
     Any dataset whose items have these keys will do: `angle`, `doppler` and `amplitude` (target,), `noise_std` (), and
     optionally `reflector_angle`, `reflector_doppler` and `reflector_amplitude` (reflector,). A raw radar also needs
-    `range_m`, and with reflectors `reflector_range_m`.
+    `range_m`, and with reflectors `reflector_range_m`; a planar array likewise needs `elevation`.
     """
 
     def __init__(self, prior: ScenePrior, radar: Radar, scenes: int, seed: int = 0) -> None:
@@ -35,11 +35,11 @@ def as_batch(draw: Draw) -> Batch:
     return vars(draw.targets) | reflectors | {"noise_std": draw.noise_std}
 
 
-def from_batch(batch: Batch, raw: bool = False) -> Draw:
-    fields = ("angle", "doppler", "amplitude", *["range_m"] * raw)
+def from_batch(batch: Batch, radar: Radar) -> Draw:
+    fields = ("angle", "doppler", "amplitude", *["range_m"] * radar.is_raw, *["elevation"] * radar.is_planar)
     has_reflectors = any(key.startswith("reflector_") for key in batch)
     needed = (*fields, "noise_std", *(f"reflector_{key}" for key in fields if has_reflectors))
     if missing := [key for key in needed if key not in batch]:
         raise InputError(f"the dataset's items lack {', '.join(missing)}")
-    reflectors = Scene(*(batch.get(f"reflector_{key}", batch[key][..., :0]) for key in fields))
-    return Draw(Scene(*(batch[key] for key in fields)), reflectors, batch["noise_std"])
+    reflectors = Scene(**{key: batch.get(f"reflector_{key}", batch[key][..., :0]) for key in fields})
+    return Draw(Scene(**{key: batch[key] for key in fields}), reflectors, batch["noise_std"])

@@ -10,12 +10,15 @@ import math
 import torch
 from torch import Tensor
 
+from torchmix.bounds.ambiguity import slow_time
+from torchmix.errors import InputError
 from torchmix.imaging.dictionary import Dictionary
-from torchmix.model.radar import Radar
+from torchmix.imaging.grid import Grid
+from torchmix.model.phases import wrap
+from torchmix.model.radar import Radar, require_linear_array
 from torchmix.model.scene import Scene
-from torchmix.model.steering import Steering, cells_apart, wrap
+from torchmix.model.steering import Steering
 from torchmix.model.tensors import abs_squared
-from torchmix.targets.search import search_grid
 
 _LOBES = 16  # of each target
 _STENCILS = (1 / 4, 1 / 16, 1 / 64)  # cells; a strong target's chance hangs on the last digits of a coherence
@@ -25,13 +28,16 @@ class WrongLobes:
     """For (scene, target) targets with (scene,) noise levels. Lobes in range are not counted."""
 
     def __init__(self, radar: Radar, targets: Scene, noise_std: Tensor) -> None:
-        self._steering, sine, doppler, amplitude = targets.seen_by(radar)
-        self._place, self._cell = torch.stack([sine, doppler]), radar.resolution
-        fast = self._steering.fast
-        self._snr = abs_squared(amplitude) / noise_std.to(sine)[..., None] ** 2 * (fast.energy if fast else 1)
-        self._atoms = self._steering.atoms(sine, doppler)
+        require_linear_array(radar, 'the objective "lobes"')
+        steering, coords, amplitude = targets.seen_by(radar)
+        if steering.waveforms > 1:
+            raise InputError('the objective "lobes" needs one waveform for all transmitters; use "weighted"')
+        self._steering, self._place, self._cell = slow_time(steering), coords.movedim(-2, 0)[:2], radar.resolution
+        self._snr = abs_squared(amplitude) / noise_std.to(coords)[..., None] ** 2 * steering.pulse_energy
+        self._atoms = self._steering.factors(coords[..., :2, :]).slow[..., 0, 0, :, :]
         with torch.no_grad():
-            self._dictionary = Dictionary(Steering.of(radar, sine.device, torch.float32), search_grid(radar))
+            grid = Grid.for_radar(radar, per_angle_cell=2, per_doppler_cell=2, least_angles=16)
+            self._dictionary = Dictionary(Steering.of(radar, coords.device, torch.float32), grid)
 
     def squared_errors(self, shares: Tensor) -> Tensor:
         """(scene, 2 target), of the angles and then the Dopplers, from the samples' (scene, rx, pulse) shares."""
@@ -47,7 +53,8 @@ class WrongLobes:
 
     def _response(self, weighted: Tensor, shares: Tensor, place: Tensor) -> Tensor:
         """(scene, target, place): the energy of each target that an atom at (2, scene, target, place) explains."""
-        across, along = self._steering.factors(*place)
+        across, along = self._steering.vectors(place.movedim(0, -2))
+        along = along[..., 0, :]
         match = ((across.conj() @ weighted) * along.conj()).sum(-1)
         return abs_squared(match) / (abs_squared(along) * shares.sum(-2)[:, None, None]).sum(-1).clamp_min(1e-30)
 
@@ -71,5 +78,5 @@ class WrongLobes:
                 place = place + offset.clamp(-1, 1) * shift
                 here = self._response(weighted, shares, place) if not axis else here
         place[0].clamp_(-1, 1)
-        apart = cells_apart(self._cell, place.movedim(0, -2), self._place.movedim(0, -1)[..., None])[..., 0]
+        apart = self._steering.axes.apart(place.movedim(0, -2), self._place.movedim(0, -1)[..., None])[..., 0]
         return place, (top > 0) & (apart > 0.5)

@@ -13,8 +13,8 @@ from torchmix.design.objective import CrbTrace, mean_loss
 from torchmix.design.placement import LearnablePlacement
 from torchmix.design.schedule import LearnableThresholds
 from torchmix.errors import InputError, require_count
+from torchmix.model.phases import phasor
 from torchmix.model.radar import Radar
-from torchmix.model.steering import phasor
 from torchmix.model.tensors import broadcasts_to
 from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.receiver.thresholds import schedule_shape
@@ -191,7 +191,7 @@ class ReceiverDesign(LightningModule):
         return MixedQuantizer(placement, self.thresholds(), **settings)
 
     def _trace(self, batch: Batch, turn: int, noise_scale: float = 1.0) -> CrbTrace:
-        draw = from_batch({key: values.to(self.device) for key, values in batch.items()}, self._radar.is_raw)
+        draw = from_batch({key: values.to(self.device) for key, values in batch.items()}, self._radar)
         radar, first = (self._radar, None) if self.code_phases is None else (self._coded(self.code_phases), self._radar)
         adc = self._adc(self.placement.committed)
         return CrbTrace(radar, draw, adc, self.hparams["objective"], noise_scale, turn, first)

@@ -1,1 +1,1 @@
-"""Finding what the model lacks, mending it, and putting it into words."""
+"""Finding what the model lacks, compensating for it, and putting it into words."""

@@ -3,41 +3,40 @@
 import math
 
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.flaws import Flaw
-from torchmix.linalg import cholesky, log_det, solve_lower
-
-CHANCE = 1e-4  # with which clean data may pass any one test for a fault
-MARGIN = -math.log(CHANCE)  # a Bayes factor passes 1 / CHANCE with at most that chance
+from torchmix.fitting.impairments import Impairment
+from torchmix.fitting.settings import TEST_MARGIN
+from torchmix.linalg import cholesky, log_det, plus_identity, solve_lower
 
 
-def flaw_gain(fit: Fit, flaw: Flaw) -> tuple[float, float]:
-    """What a flaw that the fit lacks would gain to second order, with the other parameters free, and Occam's factor."""
-    gradient, information = fit.fitter.flaw_terms(fit, flaw)
-    information.diagonal().add_(1)
-    factor = cholesky(information)
+def score_test(fit: Fit, impairment: Impairment) -> tuple[float, float]:
+    """What an impairment that the fit lacks would gain to second order, and the logarithm of Occam's factor.
+
+    Without the impairment, twice that gain is at most chi-squared, with a degree of freedom for each error.
+    """
+    gradient, information = fit.objective.score(fit.at, fit.local, impairment)
+    factor = cholesky(plus_identity(information))
     gain = solve_lower(factor, gradient[:, None]).square().sum()
     return float(gain.nan_to_num(0)) / 2, float(log_det(factor).nan_to_num(0)) / 2
 
 
 def at_own_noise(fit: Fit, gain: float) -> float:
     """What a gain at the fit's noise level comes to, once that level has followed."""
-    return gain if fit.fitter.noise_is_fixed else -fit.readings / 2 * math.log(max(1 - 2 * gain / fit.readings, 1e-3))
+    if fit.objective.noise_is_fixed:
+        return gain
+    return -fit.readings / 2 * math.log(max(1 - 2 * gain / fit.readings, 1e-3))
 
 
-def flaw_price(fit: Fit, flaw: Flaw) -> float:
-    """Occam's factor of one of the fit's flaws, and the margin that it must pass by."""
-    return MARGIN + flaw.price + fit.fitter.occam(fit, flaw)
-
-
-def nuisance_price(fit: Fit) -> float:
-    """Minus the logarithm of the evidence, up to what the targets themselves cost."""
-    fitter, likelihood = fit.fitter, fit.fitter.likelihood
-    price = float(fit.cost.nan_to_num(math.inf)) + sum(flaw_price(fit, flaw) for flaw in fitter.flaws)
-    if not fitter.noise_is_fixed:  # Occam's factors take the place of the charge
-        price -= (len(fit.parameters) - 1) * float(fitter.charge(fit.parameters[-1])[0])
+def nuisance_cost(fit: Fit) -> float:
+    """The negative log evidence, up to the targets' own penalties. Each fault must pass by the margin of a test."""
+    objective, likelihood, cost = fit.objective, fit.likelihood, fit.cost
+    if objective.errors:
+        tests = len(objective.impairments) + objective.clutter.cells
+        cost += objective.occam(fit.at) + tests * TEST_MARGIN + float(objective.clutter.penalty.sum())
+    if not objective.noise_is_fixed:  # Occam's factors take the place of the REML correction
+        cost -= (fit.size - 1) * float(objective.reml(fit.at.vector[-1])[0])
     if likelihood.readings.floor is not None:
-        price += MARGIN
-    if likelihood.quietness is not None:
-        levels = len(likelihood.by_sample(likelihood.quietness)[..., 0].log().round(decimals=6).unique())
-        price += MARGIN + min(levels, len(likelihood.precise) + 8) * math.log(1 + 8 * fit.readings / levels) / 2
-    return price
+        cost += TEST_MARGIN
+    if likelihood.noise_weight is not None:
+        levels = len(likelihood.by_sample(likelihood.noise_weight)[..., 0].log().round(decimals=6).unique())
+        cost += TEST_MARGIN + min(levels, len(likelihood.precise) + 8) * math.log(1 + 8 * fit.readings / levels) / 2
+    return cost

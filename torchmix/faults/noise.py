@@ -1,4 +1,4 @@
-"""Faults that show as noise of the wrong kind: the nats that mending each promises, and the mended likelihood."""
+"""Faults that show as noise of the wrong kind: the nats that a remedy would gain, and its likelihood."""
 
 import math
 from dataclasses import replace
@@ -8,19 +8,14 @@ import torch
 from scipy.special import fdtri
 from torch import Tensor
 
-from torchmix.faults.evidence import CHANCE, MARGIN, at_own_noise
+from torchmix.faults.evidence import at_own_noise
 from torchmix.faults.screening import BURST, DEAD, STUCK, is_constant
 from torchmix.fitting.fit import Fit
+from torchmix.fitting.settings import BLOCK_ENTRIES, DEAD_GAIN, MOST_REMOVED, NOISE_SPANS, TEST_LEVEL, TEST_MARGIN
 from torchmix.model.tensors import real_parts
 from torchmix.parallel import map_blocks
 from torchmix.receiver.likelihood import Likelihood, Removal
-from torchmix.receiver.readings import Expansion, Readings
-
-_MOST_REMOVED = 0.25  # of the samples; more than this is no burst, but what the noise is like
-_DEAD_GAIN = 0.25  # of what the fit expects: nine times the usual error of a channel
-_BLOCK_PARTS = 1 << 16  # at once, to stay in the cache
-_SPANS = 8  # of the pulse train, each of which may have its own noise level
-_MEDIAN_EFFICIENCY = 0.48  # of the median of exponential values, against their mean
+from torchmix.receiver.readings import Readings
 
 
 class Remedy(NamedTuple):
@@ -31,11 +26,11 @@ class Remedy(NamedTuple):
 
 def for_stuck_comparators(fit: Fit) -> Remedy | None:
     """A reading that never changes, although the fit expects it to."""
-    likelihood = fit.fitter.likelihood
+    likelihood = fit.likelihood
     if likelihood.readings.side is None or not likelihood.coarse.any():
         return None
     side, cost = (
-        likelihood.by_sample(x).unflatten(-1, (-1, 2)) for x in (likelihood.readings.side, fit.local.terms.cost)
+        likelihood.by_sample(x).unflatten(-1, (-1, 2)) for x in (likelihood.readings.side, fit.local.expansion.cost)
     )
     codes = side
     if likelihood.readings.half_width is not None:
@@ -44,7 +39,7 @@ def for_stuck_comparators(fit: Fit) -> Remedy | None:
         )
         codes = (offsets / likelihood.readings.half_width.max().clamp_min(1e-30)).round() + side / 2
     surprise = (cost * likelihood.coarse.to(cost)[..., None, None]).sum((1, 2)).cpu()
-    stuck = (is_constant(codes, likelihood.coarse) & (surprise > MARGIN + math.log(2 * len(side)))).any(1)
+    stuck = (is_constant(codes, likelihood.coarse) & (surprise > TEST_MARGIN + math.log(2 * len(side)))).any(1)
     samples = likelihood.coarse & stuck[:, None]
     if not stuck.any() or torch.equal(samples, likelihood.present):
         return None
@@ -53,28 +48,30 @@ def for_stuck_comparators(fit: Fit) -> Remedy | None:
 
 def for_dead_receivers(fit: Fit) -> Remedy | None:
     """A receiver that records noise alone asks for next to no gain."""
-    likelihood, local = fit.fitter.likelihood, fit.local
+    likelihood, local = fit.likelihood, fit.local
     if not fit.order or len(likelihood.precise) < 3:
         return None
-    rows = real_parts(local.signal, len(likelihood.shape)) * local.whitening
-    weighted = (rows * local.terms.curvature).view(len(likelihood.precise), -1)
+    rows = real_parts(local.signal, 3) * local.whitening
+    weighted = (rows * local.expansion.curvature).view(len(likelihood.precise), -1)
     overlap = (local.spread[:-1].unflatten(-1, weighted.shape) * weighted).sum(-1)
     gradient, own = (rows * local.slope).view_as(weighted).sum(-1), (weighted * rows.view_as(weighted)).sum(-1)
     information = own - overlap.square().sum(0) + 1
-    gain, receiver = (gradient.square() / information / 2 * (gradient > (1 - _DEAD_GAIN) * information)).max(0)
-    if gain < MARGIN:
+    gain, receiver = (gradient.square() / information / 2 * (gradient > (1 - DEAD_GAIN) * information)).max(0)
+    if gain < TEST_MARGIN:
         return None
     samples = likelihood.present & (torch.arange(len(own), device="cpu") == int(receiver))[:, None]
-    return Remedy(at_own_noise(fit, float(gain)) - MARGIN, likelihood.without(Removal(DEAD, samples)), removes=True)
+    return Remedy(
+        at_own_noise(fit, float(gain)) - TEST_MARGIN, likelihood.without(Removal(DEAD, samples)), removes=True
+    )
 
 
 def for_interference(fit: Fit) -> Remedy | None:
     """Pulses, or single precise samples, that lie far further from the fit than most."""
-    likelihood, local = fit.fitter.likelihood, fit.local
+    likelihood, local = fit.likelihood, fit.local
     is_value = likelihood.readings.values
     energy, freedom = (
         likelihood.by_sample(x).sum(-1).cpu().double()
-        for x in (is_value * local.terms.gap.square(), is_value * (1 - local.leverage).clamp_min(0))
+        for x in (is_value * local.expansion.gap.square(), is_value * (1 - local.leverage).clamp_min(0))
     )
     seen = freedom > 0.1
     if freedom.sum() < 16:
@@ -84,7 +81,8 @@ def for_interference(fit: Fit) -> Remedy | None:
 
     def stand_out(energy: Tensor, counts: Tensor) -> Tensor:
         # Noise from one direction is the same in all receivers, so a pulse is allowed the spread of a single sample.
-        bound = float(fdtri(2, _MEDIAN_EFFICIENCY * float(freedom.sum()), 1 - CHANCE / counts.numel()))
+        # The median of exponential values is worth 0.48 of their mean.
+        bound = float(fdtri(2, 0.48 * float(freedom.sum()), 1 - TEST_LEVEL / counts.numel()))
         return energy > level * counts.clamp_min(1) * bound
 
     pulses = stand_out(energy.sum(0), freedom.sum(0))
@@ -99,60 +97,62 @@ def for_interference(fit: Fit) -> Remedy | None:
     samples = single | (pulses & likelihood.present)
     if (
         samples.sum() + sum(r.samples.sum() for r in likelihood.removals if r.name == BURST)
-        > _MOST_REMOVED * samples.numel()
+        > MOST_REMOVED * samples.numel()
     ):
         return None
     # The coarse samples of those pulses suffer as the precise ones do.
     return Remedy(
-        gain * fit.readings / fit.fitter.values - naming, likelihood.without(Removal(BURST, samples)), removes=True
+        gain * fit.readings / fit.objective.values - naming, likelihood.without(Removal(BURST, samples)), removes=True
     )
 
 
 def for_wrong_bits(fit: Fit) -> Remedy | None:
     """A floor under the chance of each coarse reading. It is judged at lower noise too, since wrong bits inflate it."""
-    likelihood, local = fit.fitter.likelihood, fit.local
+    likelihood, local = fit.likelihood, fit.local
     readings, coarse = replace(likelihood.readings, floor=None), likelihood.per_part(likelihood.coarse)
     count = int(coarse.sum())
     # Wrong bits are either too few to hide in the noise, or so many that the values show less noise than the fit.
-    values_agree = local.terms.gap.square() @ readings.values >= (1 - local.leverage) @ readings.values / 2
+    values_agree = local.expansion.gap.square() @ readings.values >= (1 - local.leverage) @ readings.values / 2
     if not count or (
-        values_agree and (local.terms.cost * coarse).max() < math.log(count) + 2 and likelihood.readings.floor is None
+        values_agree
+        and (local.expansion.cost * coarse).max() < math.log(count) + 2
+        and likelihood.readings.floor is None
     ):
         return None
     # Of a raw frame, the worst readings and an even sample of the others will do.
     stride = 2 * (len(coarse) >> 15) + 1
     weight = (torch.arange(len(coarse), device=coarse.device) % stride == 0) * local.slope.new_tensor(stride)
-    weight[local.terms.cost.topk(min(len(coarse), 1 << 12)).indices] = 1
+    weight[local.expansion.cost.topk(min(len(coarse), 1 << 12)).indices] = 1
     parts = weight.nonzero()[:, 0]
-    factors = 2.0 ** torch.arange(1 if fit.fitter.noise_is_fixed else 6).to(local.whitening)[:, None]
+    factors = 2.0 ** torch.arange(1 if fit.objective.noise_is_fixed else 6).to(local.whitening)[:, None]
     some, whitening = readings.select(parts), local.whitening.expand_as(weight)[parts]
-    cost = some.expand(local.terms.gap[parts] * factors, whitening * factors, curved=False).cost
-    freedom = fit.fitter.values - (len(fit.parameters) - 1) * fit.fitter.charge(fit.parameters[-1])[1]
+    cost = some.expand(local.expansion.gap[parts] * factors, whitening * factors, curved=False).cost
+    freedom = fit.objective.values - (fit.size - 1) * fit.objective.reml(fit.at.vector[-1])[1]
     rates = cost.new_tensor(_rates(count, likelihood.bits))
     totals = torch.stack([replace(some, floor=coarse[parts] * rate).floored(cost) @ weight[parts] for rate in rates])
     totals = totals - freedom * factors[:, 0].log()
-    penalty = MARGIN if likelihood.readings.floor is None else 1
+    penalty = TEST_MARGIN if likelihood.readings.floor is None else 1
     best = replace(readings, floor=coarse * rates[totals.amin(1).argmin()])
     return Remedy(
-        float(local.terms.cost[parts] @ weight[parts] - totals.min()) - penalty, likelihood.changed(readings=best)
+        float(local.expansion.cost[parts] @ weight[parts] - totals.min()) - penalty, likelihood.changed(readings=best)
     )
 
 
 def for_unequal_noise(fit: Fit) -> Remedy | None:
     """A noise level for the precise and for the coarse samples of each receiver."""
-    coarse = fit.fitter.likelihood.coarse
+    coarse = fit.likelihood.coarse
     return _for_groups(fit, 2 * torch.arange(len(coarse), device="cpu")[:, None] + coarse)
 
 
 def for_changing_noise(fit: Fit) -> Remedy | None:
     """A noise level for each span of pulses, as a window needs."""
-    receivers, pulses = fit.fitter.likelihood.coarse.shape
-    return _for_groups(fit, (torch.arange(pulses, device="cpu") * _SPANS // pulses).expand(receivers, -1))
+    receivers, pulses = fit.likelihood.coarse.shape
+    return _for_groups(fit, (torch.arange(pulses, device="cpu") * NOISE_SPANS // pulses).expand(receivers, -1))
 
 
 def _for_groups(fit: Fit, groups: Tensor) -> Remedy | None:
     """The noise of (rx, pulse) groups, by Newton's method, with a prior that allows for tens of dB."""
-    likelihood, local = fit.fitter.likelihood, fit.local
+    likelihood, local = fit.likelihood, fit.local
     count = int(groups.max()) + 1
 
     def summed(parts: Tensor) -> Tensor:
@@ -162,45 +162,43 @@ def _for_groups(fit: Fit, groups: Tensor) -> Remedy | None:
     used = torch.bincount(groups[likelihood.present], minlength=count).to(local.slope.device) > 0
     if used.sum() < 2 or not likelihood.has_scale:
         return None
-    leverage, values, terms = summed(local.leverage), summed(likelihood.readings.values), local.terms
-    slope, bend = map(summed, _by_log_eta(terms))
-    slope, bend = slope + leverage, bend + 1 / 4
-    if (slope.square() / bend).sum() < used.sum() + MARGIN:
+    leverage, values, terms = summed(local.leverage), summed(likelihood.readings.values), local.expansion
+    slope, curvature = map(summed, terms.by_log_eta())
+    slope, curvature = slope + leverage, curvature + 1 / 4
+    if (slope.square() / curvature).sum() < used.sum() + TEST_MARGIN:
         return None
     # Of a raw frame, an even sample of the readings sets the levels. All of them then judge those.
     group, stride = likelihood.per_part(groups), 2 * (len(terms.gap) >> 18) + 1
     some, whitening = likelihood.readings.select(slice(None, None, stride)), local.whitening.expand_as(terms.gap)
     change = torch.zeros_like(slope)
     for _ in range(10):
-        step = (-(slope + change / 4) / bend).clamp(-0.75, 3).log1p()
+        step = (-(slope + change / 4) / curvature).clamp(-0.75, 3).log1p()
         change = change + step
-        if step.square() @ bend < 0.1:  # nats left to gain
+        if step.square() @ curvature < 0.1:  # nats left to gain
             break
         factor = change.exp()[group[::stride]]
         trial = some.expand(terms.gap[::stride] * factor, whitening[::stride] * factor)
-        slope, bend = (stride * torch.zeros_like(change).index_add(0, group[::stride], x) for x in _by_log_eta(trial))
-        slope, bend = slope + leverage, bend + 1 / 4
+        slope, curvature = (
+            stride * torch.zeros_like(change).index_add(0, group[::stride], x) for x in trial.by_log_eta()
+        )
+        slope, curvature = slope + leverage, curvature + 1 / 4
     factor = change.exp()[group]
 
     def misfit_of(block: tuple[slice, Readings]) -> Tensor:
         own = factor[block[0]]
         return block[1].expand(terms.gap[block[0]] * own, whitening[block[0]] * own, curved=False).misfit
 
-    misfit = sum(map_blocks(misfit_of, likelihood.readings.blocks(_BLOCK_PARTS, factor.dtype)))
+    misfit = sum(map_blocks(misfit_of, likelihood.readings.blocks(BLOCK_ENTRIES, factor.dtype)))
     gain = terms.misfit - misfit + (values - leverage) @ change
-    quietness = factor if likelihood.quietness is None else factor * likelihood.quietness
+    noise_weight = factor if likelihood.noise_weight is None else factor * likelihood.noise_weight
     is_value = likelihood.readings.values > 0
     if values.any():  # signs that happen to fit are no proof of less noise than the values have
-        quietness = quietness.clamp_max(quietness[is_value].max())
-    if not fit.fitter.noise_is_fixed:
-        quietness = quietness / (quietness[is_value] if values.any() else quietness).median()
-    return Remedy(float(gain - (4 * bend).log()[used].sum() / 2) - MARGIN, likelihood.changed(quietness=quietness))
-
-
-def _by_log_eta(terms: Expansion) -> tuple[Tensor, Tensor]:
-    """The slope and the curvature of each reading's cost."""
-    slope = (terms.gap * terms.slope).sub_(terms.resolved)
-    return slope, terms.lever.square().mul_(terms.curvature).add_(terms.stiffness)
+        noise_weight = noise_weight.clamp_max(noise_weight[is_value].max())
+    if not fit.objective.noise_is_fixed:
+        noise_weight = noise_weight / (noise_weight[is_value] if values.any() else noise_weight).median()
+    return Remedy(
+        float(gain - (4 * curvature).log()[used].sum() / 2) - TEST_MARGIN, likelihood.changed(noise_weight=noise_weight)
+    )
 
 
 def _rates(count: int, bits: int) -> list[float]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchmix.faults.evidence import CHANCE
+from torchmix.fitting.settings import TEST_LEVEL
 from torchmix.receiver.likelihood import Likelihood, Removal
 
 DEAD, LOST, STUCK, BURST = "dead receivers", "lost pulses", "stuck comparators", "interference"
@@ -26,7 +26,7 @@ def blank_samples(likelihood: Likelihood) -> list[Removal]:
     if (live & ~lost).any():
         # An ADC with few counts gives some zeros by chance.
         share = zero[live & ~lost].double().mean()
-        lost &= share ** live.sum(0) * len(lost) < CHANCE
+        lost &= share ** live.sum(0) * len(lost) < TEST_LEVEL
         removals.append(Removal(LOST, lost & (live | likelihood.coarse), is_certain=True))
     return [removal for removal in removals if removal.samples.any()]
 

@@ -1,1 +1,1 @@
-"""The joint fit of targets, flaws of the radar and the noise level, from a given start."""
+"""The joint fit of targets, clutter, impairments and the noise level, from a given start."""

@@ -1,155 +1,220 @@
-"""A fit, and what follows from it.
+"""The descent to a fit, and what follows from one."""
 
-Parameters are vectors: K sines, K Dopplers, in a raw frame K delays, K real and K imaginary parts of amplitudes in the
-units of `Likelihood` with their phase at the array's centre, the errors of each flaw, and ln(eta). A batch of vectors
-is a batch of hypotheses.
-"""
-
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmix.fitting.flaws import Echo
+from torchmix.fitting.clutter import Clutter
+from torchmix.fitting.dense import DenseObjective
+from torchmix.fitting.gram import GramObjective
+from torchmix.fitting.impairments import Impairment
+from torchmix.fitting.local import Local
+from torchmix.fitting.objective import Evaluation, Objective, Parameters
+from torchmix.fitting.settings import BLOCK_ENTRIES, CLUTTER_TOLERANCE, FINE, ROUGH, SAME_PEAK, Effort
 from torchmix.linalg import information_factor, solve_factored
+from torchmix.model.axes import Axes
+from torchmix.model.steering import Steering
 from torchmix.model.tensors import abs_squared
 from torchmix.receiver.likelihood import Likelihood
-from torchmix.receiver.readings import Expansion
-
-if TYPE_CHECKING:
-    from torchmix.fitting.fitter import Fitter
 
 
-class Point(NamedTuple):
-    """A vector of parameters, taken apart."""
-
-    place: Tensor  # (..., axis, target)
-    amplitude: Tensor  # (..., target)
-    errors: Tensor  # (..., error)
-    eta: Tensor  # (...)
-
-    def vector(self) -> Tensor:
-        batch = self.amplitude.shape[:-1]
-        rest = torch.cat([self.errors.expand(*batch, -1), self.eta.log().expand(batch)[..., None]], -1)
-        return torch.cat([self.place.flatten(-2), self.amplitude.real, self.amplitude.imag, rest], -1)
+def objective_for(likelihood: Likelihood, steering: Steering, noise_std: float | None = None) -> Objective:
+    """The Jacobian is as many times the size of the atoms' factors as a pulse has samples."""
+    return (DenseObjective if steering.fast_samples == 1 else GramObjective)(likelihood, steering, noise_std)
 
 
-@dataclass(frozen=True, eq=False)
-class Local:
-    """The likelihood around a fit, from which the worth of any further parameter follows."""
+def descend(
+    objective: Objective,
+    starts: Tensor,
+    effort: Effort,
+    *,
+    corrected: float | None = None,
+    fixed: int = 0,
+    levels: tuple[float, ...] = (),
+) -> list["Fit"]:
+    """From each of the (..., parameter) starts, until less than the tolerance is left to gain or the steps are spent.
 
-    likelihood: Likelihood
-    echo: Echo
-    signal: Tensor  # the echo with what the flaws add to it
-    terms: Expansion
-    whitening: Tensor  # (1 or part,)
-    spread: Tensor  # (parameter, part): its product with itself is the covariance of the fitted gaps
-    slope: Tensor  # (part,) what is left of the misfit's slope once the parameters have converged
-    leverage: Tensor  # (part,) the share of each reading that the parameters use up
-
-    @property
-    def explained(self) -> Tensor:
-        return self.spread * self.terms.curvature
-
-    @cached_property
-    def weights(self) -> Tensor:
-        """(rx, pulse): a small change d of a sample costs `weights |d|^2`, on average over I, Q and fast time."""
-        return self.likelihood.by_sample(self.terms.curvature * self.whitening**2).mean(-1) / 2
-
-    @cached_property
-    def residual(self) -> Tensor:
-        """In the shape of the samples: what the fit leaves of them, times the weights."""
-        return self.likelihood.as_samples(self.slope * (self.whitening / -2))
-
-    @cached_property
-    def single_residual(self) -> Tensor:
-        """Single precision is ample for what is mostly noise."""
-        return self.residual.to(torch.complex64)
+    Args:
+        corrected: the number of parameters that the noise is corrected for, if not all.
+        fixed: this many leading parameters stay as they are.
+        levels: stop as soon as it is clear on which side of each of these the cost will end.
+    """
+    size = starts.shape[-1]
+    corrected, tolerance = size - 1 if corrected is None else corrected, objective.tolerance(effort.tolerance, size)
+    tolerance = max(tolerance, CLUTTER_TOLERANCE * size * bool(objective.clutter.cells))
+    # A larger batch would leave the cache, and wait for its slowest hypothesis.
+    at_once = 2 * BLOCK_ENTRIES // (size * len(objective.likelihood.readings.reference)) if starts.is_cpu else 1 << 10
+    fits, starts = [], starts.view(-1, size)
+    for part in starts.split(max(1, at_once * objective.is_dense)):
+        at = objective.evaluate(part if len(part) > 1 else part[0], corrected, tolerance)
+        descent = objective.descent(at, fixed)
+        for step in range((steps := effort.steps * descent.steps_per_unit) + 1):
+            direction = descent.direction(at)
+            remaining = (direction * at.gradient).sum(-1) / 2
+            going = remaining > tolerance
+            if levels:
+                going &= torch.stack([(at.cost > level) & (at.cost - 2 * remaining < level) for level in levels]).any(0)
+            # Reading the result stalls an accelerator, so between cheap steps it is read less often.
+            is_read = part.is_cpu or not objective.is_dense or step % 4 == 3
+            if step == steps or (is_read and not going.any()) or (trial := descent.moved(at, direction)) is None:
+                break
+            at = descent.choose(at, objective.evaluate(trial, corrected, tolerance))
+        each = zip(*at, remaining, strict=True) if len(part) > 1 else [(*at, remaining)]
+        fits += [Fit(objective, Evaluation(*fields), left) for *fields, left in each]
+    return fits
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    fitter: "Fitter"
-    parameters: Tensor
-    cost: Tensor  # (...) nats
-    gradient: Tensor
-    information: Tensor  # (..., parameter, parameter) Gauss-Newton curvature of the cost
-    remaining: Tensor  # (...) nats that another step is predicted to gain
+    objective: Objective
+    at: Evaluation
+    remaining: Tensor  # nats that another step is predicted to gain
 
     @cached_property
-    def point(self) -> Point:
-        return self.fitter.split(self.parameters)
+    def parameters(self) -> Parameters:
+        return self.objective.split(self.at.vector)
+
+    @cached_property
+    def cost(self) -> float:
+        return float(self.at.cost.nan_to_num(torch.inf, torch.inf))
+
+    @property
+    def size(self) -> int:
+        return len(self.at.vector)
+
+    @property
+    def coords(self) -> Tensor:
+        return self.parameters.coords
+
+    @property
+    def amplitude(self) -> Tensor:
+        return self.parameters.amplitude
+
+    @property
+    def axes(self) -> Axes:
+        return self.objective.axes
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.objective.likelihood
 
     @property
     def order(self) -> int:
         """K, the number of targets."""
-        return self.point.amplitude.shape[-1]
+        return len(self.amplitude)
+
+    @property
+    def sources(self) -> int:
+        """The number of targets and clutter cells."""
+        return self.order + self.objective.clutter.cells
+
+    @cached_property
+    def information(self) -> Tensor:
+        return self.objective.information(self.at)
 
     @cached_property
     def local(self) -> Local:
-        return self.fitter.localize(self)
+        return self.objective.localize(self.at, self.information)
 
     @cached_property
     def covariance(self) -> Tensor:
         return torch.cholesky_inverse(information_factor(self.information))
 
     @cached_property
-    def evidence(self) -> Tensor:
-        """Each target's Wald statistic in nats: its power over its amplitude's variance, at a fixed noise level."""
-        first, information = self.point.place.numel(), self.information[:-1, :-1]
+    def apart(self) -> Tensor:
+        """(target, target) in resolution cells."""
+        return self.axes.apart(self.coords, self.coords)
+
+    @cached_property
+    def wald(self) -> Tensor:
+        """Each target's Wald statistic in nats, at a fixed noise level. Without a target it is exponential."""
+        first, information = self.coords.numel(), self.information[:-1, :-1]
         factor, failed = torch.linalg.cholesky_ex(information)
         # The trailing block of a factor is that of the trailing parameters with the others free.
-        inverse = (
-            torch.linalg.inv_ex(information)[0][first:, first:]
-            if failed
-            else torch.cholesky_inverse(factor[first:, first:])
-        )
-        return (abs_squared(self.point.amplitude) / inverse.diagonal()[: 2 * self.order].view(2, -1).sum(0)).nan_to_num(
-            0
-        )
+        if failed:
+            inverse = torch.linalg.inv_ex(information)[0][first:, first:]
+        else:
+            inverse = torch.cholesky_inverse(factor[first:, first:])
+        variance = inverse.diagonal()[: 2 * self.order].view(2, self.order).sum(0)
+        return (abs_squared(self.amplitude) / variance).nan_to_num(0)
 
     @property
     def strength(self) -> Tensor:
-        """Each target's evidence if all else were known."""
-        first = self.point.place.numel()
-        return abs_squared(self.point.amplitude) * self.information.diagonal()[first : first + self.order] / 2
+        """Each target's Wald statistic if all else were known."""
+        first = self.coords.numel()
+        return abs_squared(self.amplitude) * self.information.diagonal()[first : first + self.order] / 2
 
     @property
     def coherence(self) -> Tensor:
         """(target, target): the share of one's echo that the other's can stand for."""
-        first, count = self.point.place.numel(), self.order
-        real, imag = (
-            self.information[first : first + count, first : first + 2 * count].unflatten(1, (2, count)).unbind(1)
-        )
+        first, count = self.coords.numel(), self.order
+        real, imag = self.information[first : first + count, first : first + 2 * count].split(count, 1)
         return (real.square() + imag.square()) / (real.diagonal() * real.diagonal()[:, None])
 
     @property
     def readings(self) -> float:
         """How many values the readings are worth at this noise level."""
-        return float(self.fitter.information_share(self.parameters[-1])[0])
+        return float(self.objective.information_share(self.at.vector[-1])[0])
 
     @property
     def is_noise_free(self) -> bool:
-        return float(self.point.eta) * self.fitter.noise_floor > 0.1
+        return float(self.parameters.eta) * self.objective.noise_floor > 0.1
 
-    def with_targets(self, place: Tensor, amplitude: Tensor) -> Tensor:
-        """The parameters with other targets, or with each of a batch of them."""
-        return self.point._replace(place=place, amplitude=amplitude).vector()
+    @cached_property
+    def is_cluttered(self) -> bool:
+        """Whether the scene is known not to be points, so that long searches for the best points are wasted.
+
+        Signs of that are a clutter cell, four targets in one peak, or several close pairs: two where the radar has an
+        impairment, and else three that make a third of the targets.
+        """
+        if self.objective.clutter.cells or self.order < 4:
+            return bool(self.objective.clutter.cells)
+        near = (self.apart < SAME_PEAK).sum(1)
+        return bool(near.max() > 3 or (near > 1).sum() > (3 if self.objective.impairments else max(4, self.order / 3)))
+
+    def gain_over(self, smaller: "Fit") -> float:
+        """The log-likelihood ratio, with the noise of both corrected for the larger number of parameters."""
+        extra = 0 if self.objective.noise_is_fixed else self.size - smaller.size
+        return smaller.cost + extra * float(self.objective.reml(smaller.at.vector[-1])[0]) - self.cost
+
+    def with_targets(self, coords: Tensor, amplitude: Tensor) -> Tensor:
+        """The vector of parameters with other targets, or with each of a batch of them."""
+        return self.parameters._replace(coords=coords, amplitude=amplitude).vector()
 
     def without(self, dropped: Tensor) -> tuple[Tensor, Tensor]:
-        """The places and amplitudes of the other targets, which take over what they can of these ones' echo."""
-        kept = torch.ones_like(self.point.place[0], dtype=torch.bool).index_fill(0, dropped, False)
-        own, stays = slice(self.point.place.numel(), self.point.place.numel() + 2 * self.order), kept.repeat(2)
-        rows = self.information[own, own][stays]
-        parts = solve_factored(information_factor(rows[:, stays]), rows @ self.parameters[own, None])
-        parts = torch.where(parts.isfinite(), parts, self.parameters[own, None][stays])
-        return self.point.place[:, kept], torch.complex(*parts.view(2, len(parts) // 2))
+        """The coordinates and amplitudes of the other targets, which take over what they can of these ones' echo."""
+        kept = torch.ones_like(self.amplitude, dtype=torch.bool).index_fill(0, dropped, False)
+        own, stays = slice(self.coords.numel(), self.coords.numel() + 2 * self.order), kept.repeat(2)
+        rows, before = self.information[own, own][stays], self.at.vector[own, None]
+        parts = solve_factored(information_factor(rows[:, stays]), rows @ before)
+        parts = torch.where(parts.isfinite(), parts, before[stays])
+        return self.coords[:, kept], torch.complex(*parts.view(2, len(parts) // 2))
 
-    def pick(self, index: int) -> "Fit":
-        return Fit(self.fitter, *(field[index] for field in self.tensors))
+    def refits(self, starts: Tensor, effort: Effort = ROUGH, levels: tuple[float, ...] = ()) -> list["Fit"]:
+        tolerance = max(
+            effort.tolerance, CLUTTER_TOLERANCE * self.size * (self.is_cluttered and self.objective.is_dense)
+        )
+        return descend(self.objective, starts, Effort(effort.steps, tolerance), levels=levels)
 
-    @property
-    def tensors(self) -> tuple[Tensor, ...]:
-        return self.parameters, self.cost, self.gradient, self.information, self.remaining
+    def polished(self, effort: Effort = FINE) -> "Fit":
+        return self.refits(self.at.vector, effort)[0]
+
+    def changed(
+        self,
+        likelihood: Likelihood | None = None,
+        impairments: Sequence[Impairment] | None = None,
+        targets: tuple[Tensor, Tensor] | None = None,
+        clutter: tuple[Clutter, Tensor] | None = None,
+        steering: Steering | None = None,
+        effort: Effort = Effort(FINE.steps, ROUGH.tolerance),  # noqa: B008
+    ) -> "Fit":
+        """A refit with any of these in place of its own. `clutter` comes with its errors."""
+        old, parameters = self.objective, self.parameters
+        cells, cell_errors = clutter or (old.clutter, old.clutter_errors(parameters))
+        kinds, known = old.impairments if impairments is None else impairments, old.errors_of(parameters)
+        objective = type(old)(likelihood or old.likelihood, steering or old.steering, old.noise_std, kinds, cells)
+        errors = torch.cat([*(known.get(kind, cell_errors.new_zeros(kind.size)) for kind in kinds), cell_errors])
+        return descend(objective, Parameters(*(targets or parameters[:2]), errors, parameters.eta).vector(), effort)[0]

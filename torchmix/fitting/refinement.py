@@ -13,20 +13,18 @@ from torch import Tensor
 
 from torchmix.derivatives import is_traced, up_to_second_order, without_autocast
 from torchmix.errors import MAX_RAW_MEMORY_GB, InputError, require_memory
-from torchmix.fitting.fit import Point
-from torchmix.fitting.fitter import FINE, ROUGH, Fitter
-from torchmix.fitting.raw_fitter import RawFitter
+from torchmix.fitting.fit import descend, objective_for
+from torchmix.fitting.objective import Parameters
+from torchmix.fitting.settings import FINE, ROUGH
 from torchmix.fitting.smooth_cost import SmoothCost
 from torchmix.imaging.image import status_array
+from torchmix.model.axes import DELAY, DOPPLER, U, W, refuse_slanted_line
+from torchmix.model.paths import PLANE_WAVE, checked_propagation
 from torchmix.model.scene import Scene
 from torchmix.model.status import Status
 from torchmix.model.tensors import cast
 from torchmix.receiver.capture import Capture, standalone
 from torchmix.receiver.likelihood import Likelihood
-
-_MOST_HESSIANS, _STEPS_PER_HESSIAN = 8, 4
-_EXACT_NATS = 1e-14  # left to gain: every parameter is then within 1e-7 deviations
-_ROUNDING = 1e-15  # of the signal, in each reading
 
 
 class FittedScene(Scene):
@@ -37,36 +35,42 @@ class FittedScene(Scene):
 
 
 @without_autocast()
-def refine(capture: Capture, scene: Scene, *, max_memory_gb: float = MAX_RAW_MEMORY_GB) -> FittedScene:
+def refine(
+    capture: Capture, scene: Scene, *, propagation: str = PLANE_WAVE, max_memory_gb: float = MAX_RAW_MEMORY_GB
+) -> FittedScene:
     """The maximum-likelihood fit nearest to `scene`, with an unknown noise level. It adds no target and mends no fault.
 
-    Its angles, Dopplers, amplitudes and ranges are twice differentiable in the samples, the ADCs and the radar. A batch
-    element whose `status` is not `converged` has zero derivatives, and a warning says so.
+    Its fields are twice differentiable in the samples, the ADCs and the radar; one that the radar cannot measure stays as
+    given. A batch element whose `status` is not `converged` has zero derivatives, and a warning says so.
 
     Args:
         scene: (..., target), broadcasting to the capture's batch axes. Each target should be within about a third of a
             resolution cell of its fit. Its amplitude may be anything, and Dopplers are not wrapped.
+        propagation: as for `simulate`.
         max_memory_gb: refuse a batch that would need more.
     """
     radar, count, dtype = capture.radar, scene.angle.shape[-1], capture.samples.dtype
     fields = {key: capture.per_element("the scene", x.detach(), (count,)) for key, x in vars(scene).items()}
-    if radar.is_raw and scene.range_m is None:
-        raise InputError("a raw frame needs a scene with range_m")
+    checked_propagation(propagation, radar)
+    refuse_slanted_line(radar)
+    if radar.is_planar:
+        fields.setdefault("elevation", torch.zeros_like(fields["angle"]))
     if count > (most := int(capture.present.sum()) * math.prod(radar.sample_shape[2:]) // 4):
         raise InputError(f"these samples cannot determine {count} targets; the limit is {most}")
-    size = 16 * capture.samples.numel() * (100 + 12 * count * (not radar.is_raw))
+    size = 16 * capture.samples.numel() * (100 + 12 * count // math.prod(radar.sample_shape[2:]))
     require_memory("refine", size, max_memory_gb, "use a smaller batch, or raise max_memory_gb")
     capture, is_usable = _with_stand_ins(capture.to(dtype=torch.float64))
-    cost = SmoothCost(Likelihood(capture))
+    cost = SmoothCost(Likelihood(capture), propagation)
     with torch.inference_mode(False), torch.no_grad():  # torch.func computes no gradients in inference mode
         constant = standalone(capture)
         starts = [
             Scene(**{key: x[index].clone() for key, x in fields.items()}) for index in np.ndindex(capture.batch_shape)
         ]
         rough = torch.stack(
-            [_descend(element, start) for element, start in zip(constant.elements(), starts, strict=True)]
+            [_descend(element, start, propagation) for element, start in zip(constant.elements(), starts, strict=True)]
         )
-        parameters, inverse, converged = _polish(SmoothCost(Likelihood(constant)), rough.view(*capture.batch_shape, -1))
+        rough = rough.view(*capture.batch_shape, -1)
+        parameters, inverse, converged = _polish(SmoothCost(Likelihood(constant), propagation), rough)
     converged = converged & is_usable.to(converged.device)
     if count and is_traced(cost(parameters)):
         for _ in range(2):
@@ -74,7 +78,7 @@ def refine(capture: Capture, scene: Scene, *, max_memory_gb: float = MAX_RAW_MEM
             parameters = parameters - (inverse @ (gradient - gradient.detach())[..., None])[..., 0]
     values = {
         key: cast(up_to_second_order(torch.where(converged[..., None], x, x.detach()), "refine"), None, dtype)
-        for key, x in _in_users_units(cost, parameters).items()
+        for key, x in _in_users_units(cost, parameters, fields).items()
     }
     usable = is_usable.to(converged.device)[..., None]
     fitted = FittedScene(**{key: torch.where(usable, x, fields[key].to(x)) for key, x in values.items()})
@@ -103,48 +107,46 @@ def _with_stand_ins(capture: Capture) -> tuple[Capture, Tensor]:
     return capture, is_usable.view(capture.batch_shape)
 
 
-def _descend(capture: Capture, scene: Scene) -> Tensor:
+def _descend(capture: Capture, scene: Scene, propagation: str) -> Tensor:
     """The parameters of one element, to a small part of their deviations."""
     likelihood = Likelihood(capture)
-    fitter, like = (RawFitter if capture.radar.is_raw else Fitter)(likelihood), likelihood.scale
-    delay = [scene.delay(likelihood.steering)] if capture.radar.is_raw else []
-    start = place = torch.stack([scene.angle.to(like).sin(), scene.doppler.to(like), *delay])
-    amplitude, eta = start[0] * 0j, fitter.first_eta
-    for _ in range(1 + start.shape[1].bit_length()):
-        fit = fitter.refit(Point(place, amplitude, like.new_zeros(0), eta).vector(), *ROUGH, fixed=place.numel())
-        fit = fitter.refit(fit.parameters, *FINE)
+    objective = objective_for(likelihood, likelihood.steering_on(likelihood.axes, propagation).centred())
+    start = coords = scene.coordinates(objective.steering)
+    amplitude, eta = 0j * scene.angle.to(start), objective.first_eta
+    for _ in range(1 + len(amplitude).bit_length()):
+        vector = Parameters(coords, amplitude, start.new_zeros(0), eta).vector()
+        fit = descend(objective, vector, ROUGH, fixed=coords.numel())[0]
+        fit = descend(objective, fit.at.vector, FINE)[0]
         # The first errors of a strong target can drag a weak one away, which then starts again.
-        strayed = fitter.cells_apart(fit.point.place, start).diagonal() > 0.5
+        strayed = fit.axes.apart(fit.coords, start).diagonal() > 0.5
         if not strayed.any() or strayed.all():
             break
-        place, amplitude, eta = (
-            torch.where(strayed, start, fit.point.place),
-            fit.point.amplitude * ~strayed,
-            fit.point.eta,
-        )
-    return fit.parameters
+        coords, amplitude, eta = torch.where(strayed, start, fit.coords), fit.amplitude * ~strayed, fit.parameters.eta
+    return fit.at.vector
 
 
 def _polish(cost: SmoothCost, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Newton's method: the fit, the inverse Hessian over the parameters that are free, and where it converged."""
-    likelihood, count = cost.likelihood, cost.targets(parameters)[0].shape[-1]
+    likelihood, axes, count = cost.likelihood, cost.steering.axes, cost.targets(parameters)[1].shape[-1]
+    cosines = slice(axes.directions * count)
     if not count:
         return parameters, parameters[..., None], torch.ones_like(likelihood.has_scale)
-    for _ in range(_MOST_HESSIANS):
+    for _ in range(8):
         hessian = cost.hessian(parameters)
-        is_free = hessian.diagonal(dim1=-2, dim2=-1).abs() > 0  # one pulse has no Doppler, and one antenna no angle
-        is_free[..., :count] &= parameters[..., :count].abs() < 1
+        is_free = hessian.diagonal(dim1=-2, dim2=-1).abs() > 0
+        is_free[..., cosines] &= parameters[..., cosines].abs() < 1
         is_free[..., -1] = likelihood.has_scale
         inverse, is_strict = _inverse(hessian, is_free)
-        tolerance = _EXACT_NATS + math.prod(likelihood.shape) * (100 * _ROUNDING * parameters[..., -1].exp()).square()
-        for step in range(_STEPS_PER_HESSIAN):
+        # Every parameter is then within 1e-7 deviations, unless a hundred roundings of each reading hide that.
+        tolerance = 1e-14 + math.prod(likelihood.shape) * (1e-13 * parameters[..., -1].exp()).square()
+        for step in range(4):  # a Hessian costs as much as several steps
             gradient = cost.gradient(parameters)
             direction = (inverse @ gradient[..., None])[..., 0]
             remaining = (direction * gradient).sum(-1) / 2
             converged = is_strict & (remaining < tolerance)
             # No step is longer than a deviation, within which the quadratic model holds.
             parameters = parameters - (direction * remaining.clamp_min(1).rsqrt()[..., None]).nan_to_num(0, 0, 0)
-            parameters[..., :count] = parameters[..., :count].clamp(-1, 1)
+            parameters[..., cosines] = parameters[..., cosines].clamp(-1, 1)
             if (converged | ~is_strict).all():
                 if not step:
                     return parameters, inverse, converged
@@ -162,14 +164,22 @@ def _inverse(hessian: Tensor, is_free: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(is_strict[..., None, None], inverse, 0), is_strict
 
 
-def _in_users_units(cost: SmoothCost, parameters: Tensor) -> dict[str, Tensor]:
-    (sine, doppler, amplitude, delay), steering = cost.targets(parameters), cost.likelihood.steering
-    is_inside = sine.abs() < 1
-    fields = {
-        "angle": torch.where(is_inside, (sine * is_inside).asin(), sine.detach() * (math.pi / 2)),
-        "doppler": doppler,
-        "amplitude": amplitude * cost.likelihood.scale[..., None] / steering.centre_phasor(sine, doppler, delay),
-    }
-    if steering.fast is not None and delay is not None:
-        fields["range_m"] = (delay - steering.fast.coupling * doppler) * steering.fast.metres
+def _in_users_units(cost: SmoothCost, parameters: Tensor, given: dict[str, Tensor]) -> dict[str, Tensor]:
+    (coords, amplitude), steering, axes = cost.targets(parameters), cost.uncentred, cost.steering.axes
+    fields = {key: x.to(coords) for key, x in given.items() if key != "amplitude"}
+    fields["amplitude"] = amplitude * cost.likelihood.scale[..., None] / steering.centre_phasor(coords)
+    if W in axes:
+        fields["elevation"] = _asin(axes.get(coords, W))
+    if U in axes:
+        fields["angle"] = _asin(axes.get(coords, U) / (fields["elevation"].cos() if "elevation" in fields else 1))
+    if DOPPLER in axes:
+        fields["doppler"] = axes.get(coords, DOPPLER)
+    if (fast := steering.fast) is not None:
+        fields["range_m"] = (axes.get(coords, DELAY) - fast.coupling * fields["doppler"]) * fast.metres
     return fields
+
+
+def _asin(sine: Tensor) -> Tensor:
+    """With no gradient at the ends of the field of view."""
+    is_inside = sine.abs() < 1
+    return torch.where(is_inside, (sine * is_inside).asin(), sine.detach().sign() * (math.pi / 2))

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from torchmix.imaging.grid import Grid
-from torchmix.model.steering import Steering, phasor
+from torchmix.model.axes import U
+from torchmix.model.phases import phasor
+from torchmix.model.steering import Steering
 from torchmix.model.tensors import abs_squared
 
 _CHUNK_CELLS = 1 << 16  # cells transformed at once: about what a core's cache holds
@@ -20,7 +22,8 @@ class Dictionary:
         self.pulses = len(steering.pulse)
         grid.require_pulses(self.pulses)
         sine = grid.angle.sin().to(steering.pulse)
-        self.across, along = steering.factors(sine, torch.zeros_like(sine))  # (angle, rx), (angle, pulse)
+        self.across, along = steering.vectors(steering.axes.stack({U: sine}, sine))
+        along = along[:, 0]  # (angle, pulse), as `across` is (angle, rx)
         self._index = torch.arange(self.pulses, device=sine.device)
         self.along = along * (1 - 2 * (self._index % 2))  # the grid starts at a Doppler of -pi
         self._across_conj, self._along_conj = self.across.conj().resolve_conj(), self.along.conj().resolve_conj()

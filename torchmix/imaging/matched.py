@@ -9,7 +9,7 @@ from torchmix.errors import MAX_MEMORY_GB, require_memory
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image, statuses_of
-from torchmix.model.radar import require_range_bins
+from torchmix.model.radar import require_linear_array, require_range_bins
 from torchmix.model.status import Status
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
@@ -23,6 +23,7 @@ def matched_filter(capture: Capture, grid: Grid | None = None, *, max_memory_gb:
     in by their mean given the reading, which for one bit lowers the peaks by a few dB.
     """
     require_range_bins(capture.radar, "the matched filter")
+    require_linear_array(capture.radar, "the matched filter")
     grid = grid or Grid.for_radar(capture.radar)
     size = 3 * math.prod(capture.batch_shape) * math.prod(grid.shape) * capture.samples.element_size()
     require_memory(

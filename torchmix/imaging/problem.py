@@ -15,7 +15,7 @@ from torchmix.imaging.iterative import RefinedCovariance, SingleCovariance, Trun
 from torchmix.imaging.lags import LagStructure
 from torchmix.imaging.live import LiveAtoms, LiveCovariance
 from torchmix.imaging.steps import Factorize, State, Steps
-from torchmix.model.radar import require_range_bins
+from torchmix.model.radar import require_linear_array, require_range_bins
 from torchmix.model.status import Status
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
@@ -30,6 +30,7 @@ _WEAK = 1e-4  # of p w; a few steps of conjugate gradients make up for such atom
 def memory_needed(capture: Capture, grid: Grid, exact: bool) -> float:
     """An upper estimate, in bytes, of the work for one batch element."""
     require_range_bins(capture.radar, "mLIKES")
+    require_linear_array(capture.radar, "an mLIKES image")
     receivers, pulses = capture.samples.shape[-2:]
     samples, border = receivers * pulses, int(capture.precise.sum()) if capture.coarse.any() else 0
     matrices = 7 * samples**2 + 3 * grid.shape[0] * pulses**2 if exact else 7 * (_MAX_LIVE_ATOMS + border) * samples
@@ -38,10 +39,10 @@ def memory_needed(capture: Capture, grid: Grid, exact: bool) -> float:
 
 class Problem:
     def __init__(self, capture: Capture, grid: Grid, exact: bool = True) -> None:
-        self.likelihood = Likelihood(capture)
+        self.likelihood, radar = Likelihood(capture), capture.radar
         self.dictionary = Dictionary(self.likelihood.steering, grid)
         self.steps = Steps(self.likelihood, self.dictionary)
-        geometry = torch.stack([x.cpu().double() for x in (capture.radar.rx_positions, capture.radar.rx_phases)], 1)
+        geometry = torch.stack([x.cpu().double() for x in (radar.antennas[1][0], radar.rx_phases)], 1)
         self.lags = LagStructure(self.dictionary, geometry[self.likelihood.order]) if exact else None
 
     def dense(self, power: Tensor, variance: Tensor) -> Covariance:

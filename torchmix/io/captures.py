@@ -24,7 +24,7 @@ from torchmix.io.fields import (
     scalar,
     version_of,
 )
-from torchmix.io.layout import Layout, axis_names, plain_mask, read_mask, signs_from_bits
+from torchmix.io.layout import Layout, axis_names, by_sample, plain_mask, read_mask, signs_from_bits, valid_mask
 from torchmix.io.limits import FIRST_VERSION, MAX_FILE_GB
 from torchmix.io.raw_layout import RawLayout, standard_layout
 from torchmix.model.radar import Radar
@@ -32,6 +32,8 @@ from torchmix.model.scene import Scene
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.targets.calibration import Calibration
+
+_UNSIGNED = "samples are unsigned integers; subtract the ADC's offset and store them as signed numbers"
 
 
 def load_capture(
@@ -92,6 +94,8 @@ def load_with_gains(
         if axes is not None and contents.from_matlab:  # it drops trailing axes of one
             stored = fields["samples"]
             fields["samples"] = stored.reshape(stored.shape + (1,) * (len(axis_names(axes)) - stored.ndim))
+        if np.any(fields.get("real_sampling", False)):
+            fields = _without_q(fields)
         if axes is not None and "tx" in axis_names(axes):
             fields = _with_turns(fields, RawLayout.named(fields["samples"], axes))
         antennas, gains = radar_from(fields)
@@ -162,10 +166,18 @@ def _stored_adc(fields: Arrays, from_matlab: bool, radar: Radar) -> Arrays:
     for key in (key for key in ("high_precision", "valid") if key in fields):
         if fields[key].dtype != bool and fields[key].ravel().tolist() == [0, 1]:
             raise InputError(f"{key} [0, 1] may be a mask or two indices; store it as booleans")
-        adc[key] = plain_mask(fields[key], (radar.receivers, radar.pulses), key)
+        shape = (radar.receivers, radar.pulses, *filter(None, [radar.samples_per_pulse]))
+        adc[key] = valid_mask(fields[key], shape) if key == "valid" else plain_mask(fields[key], shape[:2], key)
     if "thresholds" in fields:
         adc["thresholds"] = standard_layout(radar).thresholds(fields["thresholds"], from_matlab)
     return adc
+
+
+def _without_q(fields: Arrays) -> Arrays:
+    """Real samples and thresholds as complex ones, so that no axis of two is taken for I and Q."""
+    if fields["samples"].dtype.kind == "u" and np.any(fields.get("high_precision", True)):
+        raise InputError(_UNSIGNED)
+    return fields | {key: fields[key].astype(complex) for key in ("samples", "thresholds") if key in fields}
 
 
 def _with_turns(fields: Arrays, layout: RawLayout) -> Arrays:
@@ -218,13 +230,14 @@ def _capture_from(
     if "high_precision" not in fields and (np.any(fields.get("thresholds", 0)) or bits != 1):
         given = "thresholds" if bits == 1 else "bits"
         raise InputError(f"the file has {given}, but high_precision is missing; add the mask of precise receivers")
-    valid = plain_mask(fields["valid"], size, "valid") if "valid" in fields else None
+    valid = valid_mask(fields["valid"], samples.shape[-own:]) if "valid" in fields else None
     mask = read_mask(fields.get("high_precision"), samples, size, samples.shape[-1] if radar.is_raw else 1, valid)
     if stored.dtype.kind == "u" and mask.any():
-        raise InputError("samples are unsigned integers; subtract the ADC's offset and store them as signed numbers")
+        raise InputError(_UNSIGNED)
     if bits == 1:
-        one_bit = ~mask.reshape(size[0], -1) & (True if valid is None else valid.reshape(size[0], -1))
-        signs_from_bits(samples, np.broadcast_to(one_bit[..., None] if radar.is_raw else one_bit, samples.shape[-own:]))
+        one_bit = by_sample(~mask) & (True if valid is None else by_sample(valid))
+        one_bit = np.broadcast_to(one_bit if radar.is_raw else one_bit[..., 0], samples.shape[-own:])
+        signs_from_bits(samples, one_bit, not radar.real_sampling)
     thresholds, scales = fields.get("thresholds"), None
     if thresholds is not None:
         thresholds = (standard_layout(radar) if standard_thresholds else layout).thresholds(thresholds, from_matlab)
@@ -242,7 +255,7 @@ def _capture_from(
     extras = {key: _per_element(key, fields[key], batch) for key in ("step", "range_m", *TRUTH_KEYS) if key in fields}
     if isinstance(layout, Layout) and "range_m" in extras and extras["range_m"].ndim == 1 < len(batch):
         extras["range_m"] = layout.along_range(extras["range_m"])
-    truth = Scene(*(extras.get(key) for key in SCENE_KEYS)) if set(SCENE_KEYS[:3]) <= set(extras) else None
+    truth = Scene(**{key[5:]: extras.get(key) for key in SCENE_KEYS}) if set(SCENE_KEYS[:3]) <= set(extras) else None
     return Capture(
         radar,
         samples,

@@ -1,4 +1,4 @@
-"""Point clouds as PLY and PCD. The array lies along x, broadside is y, and z is zero."""
+"""Point clouds as PLY and PCD. The array lies along x, broadside is y, and z is upwards."""
 
 import math
 
@@ -18,7 +18,10 @@ def has_ranges(estimate: Estimate) -> bool:
 
 
 def cloud_bytes(estimate: Estimate, suffix: str) -> bytes:
-    """The targets, without the suspects. `intensity` is the power in dB, and `frame` counts the results from 0."""
+    """The targets, without the suspects. `intensity` is the power in dB, and `frame` counts the results from 0.
+
+    z is zero without an elevation, and x and y are NaN without an azimuth.
+    """
     if not has_ranges(estimate):
         raise InputError("a point cloud needs ranges: raw samples, or range bins with range_m")
     rows = []
@@ -26,8 +29,7 @@ def cloud_bytes(estimate: Estimate, suffix: str) -> bytes:
         for target in result.targets:
             distance = (result.range_m if target.range_m is None else target.range_m) or 0.0
             speed = math.nan if target.velocity_mps is None else target.velocity_mps
-            place = (distance * math.sin(target.angle), distance * math.cos(target.angle), 0)
-            rows.append((*place, target.power_db, speed, target.doppler, frame))
+            rows.append((*target.position(distance), target.power_db, speed, target.doppler, frame))
     names, count = _POINT.names or (), len(rows)
     if suffix == ".ply":
         header = ["ply", "format binary_little_endian 1.0", f"element vertex {count}"]

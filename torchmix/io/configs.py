@@ -13,7 +13,7 @@ from torchmix.errors import InputError, naming
 from torchmix.io.adc_config import read_adc
 from torchmix.io.arrays import Arrays
 from torchmix.io.atomic import PathLike
-from torchmix.io.fields import RADAR_KEYS, radar_from
+from torchmix.io.fields import RADAR_KEYS, antenna_count, radar_from
 from torchmix.io.limits import require_known_version
 from torchmix.io.yaml_file import (
     Section,
@@ -28,6 +28,7 @@ from torchmix.io.yaml_file import (
     whole,
 )
 from torchmix.model.codes import CODE_KINDS, slow_time_code
+from torchmix.model.paths import PLANE_WAVE, PROPAGATIONS, checked_propagation
 from torchmix.model.radar import Radar, require_same_radar
 from torchmix.model.waveforms import WAVEFORM_KINDS, fast_time_code
 from torchmix.receiver.quantizer import ADC_FIELDS, MixedQuantizer
@@ -35,9 +36,10 @@ from torchmix.receiver.thresholds import SCHEDULES
 from torchmix.scenes.prior import ListedTarget, ScatteredTargets, ScenePrior
 from torchmix.scenes.scenario import AdcLayout, Scenario
 
-_TOP_KEYS = ("radar", "adc", "scene", "seed", "trials", "design", "trainer", "format_version")
-_SPREADS = ("angle_spread_deg", "doppler_spread_rad", "phase_spread_deg", "range_spread_m")
-_TARGET_KEYS = ("range_m", "angle_deg", "doppler_rad", "velocity_mps", "amplitude", "power_db", "phase_deg", *_SPREADS)
+_TOP_KEYS = ("radar", "adc", "scene", "seed", "trials", "propagation", "design", "trainer", "format_version")
+_SPREADS = ("angle_spread_deg", "doppler_spread_rad", "phase_spread_deg", "range_spread_m", "elevation_spread_deg")
+_PLACE_KEYS = ("range_m", "angle_deg", "elevation_deg", "doppler_rad", "velocity_mps")
+_TARGET_KEYS = (*_PLACE_KEYS, "amplitude", "power_db", "phase_deg", *_SPREADS)
 _MAX_ANTENNAS, _MAX_PULSES = 1024, 16384
 _SEED, _POSITIVE, _DECIBELS = whole(0, 2**53), between(1e-300, 1e300), between(-300, 300)
 _DESIGN_KEYS = {
@@ -85,8 +87,9 @@ def load_config(path: PathLike, design: tuple[Radar, MixedQuantizer] | None = No
         trainer = top.entries.get("trainer", {})
         if not isinstance(trainer, dict):
             raise InputError("trainer must hold keys, the options of Lightning's Trainer")
+        propagation = checked_propagation(top.get("propagation", choice(*PROPAGATIONS), PLANE_WAVE), radar)
         return Config(
-            scenario=Scenario(radar, adc, _prior(top, radar), top.get("seed", _SEED, 0)),
+            scenario=Scenario(radar, adc, _prior(top, radar), top.get("seed", _SEED, 0), propagation),
             trials=top.get("trials", whole(1, 10**9), None),
             design=settings,
             trainer={key: guessed(value) for key, value in trainer.items()},
@@ -132,11 +135,9 @@ def _radar_fields(top: Section) -> Arrays:
             line = section.section(key, ("count", "spacing"))
             fields[key] = np.arange(line.get("count", whole(1, _MAX_ANTENNAS))) * line.get("spacing", number)
         elif key == "waveform" and isinstance(section.entries[key], dict):
-            code = section.section(key, ("kind", "chips", "index", "samples_per_chip"))
-            settings = code.given(index=_SEED, samples_per_chip=whole(1, 64))
-            fields[key] = fast_time_code(
-                code.get("kind", choice(*WAVEFORM_KINDS)), code.get("chips", whole(2, 2**16)), **settings
-            ).numpy()
+            fields[key] = _waveform(section.section(key, ("kind", "chips", "index", "samples_per_chip")))
+        elif key == "real_sampling":
+            fields |= {key: np.array(True)} if section.get(key, flag) else {}
         else:
             fields[key] = section.get(key, array)
     pulses = section.get("pulses", whole(1, _MAX_PULSES), None)
@@ -145,10 +146,21 @@ def _radar_fields(top: Section) -> Arrays:
         if pulses not in (None, *fields["code"].shape):
             raise InputError(f"radar.pulses is {pulses}, but radar.code has shape {fields['code'].shape}")
     elif "code" in section or pulses:
-        transmitters = fields[section.one_of("tx_positions", "tx_positions_m")].size
+        section.one_of("tx_positions", "tx_positions_m")
+        transmitters = antenna_count(fields, "tx")
         kind, seed = section.get("code", choice(*CODE_KINDS)), section.get("code_seed", _SEED, 0)
         fields["code"] = slow_time_code(kind, transmitters, pulses or section.get("pulses", int), seed=seed).numpy()
     return fields
+
+
+def _waveform(section: Section) -> np.ndarray:
+    """A list of indices gives each transmitter its own member of the family."""
+    kind, chips = section.get("kind", choice(*WAVEFORM_KINDS)), section.get("chips", whole(2, 2**16))
+    indices = section.get("index", lambda entry: list(map(_SEED, entry if isinstance(entry, list) else [entry])), [0])
+    if not 0 < len(indices) <= _MAX_ANTENNAS:
+        raise InputError("radar.waveform.index must be one index, or a list with one for each transmitter")
+    settings = section.given(samples_per_chip=whole(1, 64))
+    return np.stack([fast_time_code(kind, chips, index=index, **settings) for index in indices]).squeeze()
 
 
 def _prior(top: Section, radar: Radar) -> ScenePrior:
@@ -169,7 +181,7 @@ def _prior(top: Section, radar: Radar) -> ScenePrior:
 
 
 def _listed(section: Section, radar: Radar) -> ListedTarget:
-    _refuse_ranges(section, radar)
+    _refuse_other_axes(section, radar)
     if section.one_of("amplitude", "power_db") == "amplitude":
         amplitude = section.get("amplitude", _amplitude)
     else:
@@ -179,6 +191,8 @@ def _listed(section: Section, radar: Radar) -> ListedTarget:
         doppler=_doppler(section, radar, "doppler_rad", "velocity_mps"),
         range_m=section.get("range_m", between(0, radar.max_range_m)) if radar.is_raw else 0.0,
         range_spread=section.get("range_spread_m", between(0, 1e9), 0),
+        elevation=math.radians(section.get("elevation_deg", between(-90, 90), 0)),
+        elevation_spread=math.radians(section.get("elevation_spread_deg", between(0, 180), 0)),
         amplitude=amplitude * cmath.exp(1j * math.radians(section.get("phase_deg", number, 0))),
         angle_spread=math.radians(section.get("angle_spread_deg", between(0, 180), 0)),
         doppler_spread=section.get("doppler_spread_rad", between(0, 3.1416), 0),
@@ -195,9 +209,11 @@ def _doppler(section: Section, radar: Radar, in_radians: str, as_speed: str) -> 
     return section.get(as_speed, between(-fastest, fastest)) / float(unit)
 
 
-def _refuse_ranges(section: Section, radar: Radar) -> None:
+def _refuse_other_axes(section: Section, radar: Radar) -> None:
     if not radar.is_raw and (keys := [key for key in section.entries if key.endswith("_m")]):
         raise InputError(f"{keys[0]} is for raw frames, which need radar.waveform or radar.chirp_slope_hz_per_s")
+    if not radar.is_planar and (keys := [key for key in section.entries if "elevation" in key]):
+        raise InputError(f"{keys[0]} is for planar arrays, whose positions are pairs [x, z] at more than one height")
 
 
 def _amplitude(entry: Any) -> complex:
@@ -218,11 +234,14 @@ def _scattered(scene: Section, radar: Radar) -> ScatteredTargets:
         "min_range_m": between(0, 1e9),
         "max_range_m": between(0, 1e9),
     }
-    section = scene.section("random", ("count", "max_angle_deg", "max_doppler_rad", "max_speed_mps", *optional))
-    _refuse_ranges(section, radar)
+    section = scene.section(
+        "random", ("count", "max_angle_deg", "max_elevation_deg", "max_doppler_rad", "max_speed_mps", *optional)
+    )
+    _refuse_other_axes(section, radar)
     is_slow = "max_doppler_rad" in section or "max_speed_mps" in section
     max_doppler = abs(_doppler(section, radar, "max_doppler_rad", "max_speed_mps")) if is_slow else math.pi
     max_angle = math.radians(section.get("max_angle_deg", between(0, 90), 60))
-    return ScatteredTargets(
-        section.get("count", whole(0, 1000)), max_angle=max_angle, max_doppler=max_doppler, **section.given(**optional)
-    )
+    settings = section.given(**optional) | {"max_angle": max_angle, "max_doppler": max_doppler}
+    if "max_elevation_deg" in section:
+        settings["max_elevation"] = math.radians(section.get("max_elevation_deg", between(0, 90)))
+    return ScatteredTargets(section.get("count", whole(0, 1000)), **settings)

@@ -151,7 +151,7 @@ def read_mask(
 ) -> np.ndarray:
     """The precise samples, (rx,) or (rx, pulse). They must agree, so that a list of indices never passes for a mask."""
     parts = samples[..., None].view(float).reshape(-1, *size, 2 * fast)
-    counted = np.isfinite(parts) & (True if valid is None else valid.reshape(size[0], -1, 1))
+    counted = np.isfinite(parts) & (True if valid is None else by_sample(valid).repeat(1 + (valid.ndim > 2), 2))
 
     def holds_only(values: tuple[int, ...], among: np.ndarray) -> np.ndarray:
         return (np.isin(parts, values) | ~among).all((0, 2, 3)) & ((parts != 0) & among).any((0, 2, 3))
@@ -173,6 +173,23 @@ def read_mask(
     return mask
 
 
+def by_sample(mask: np.ndarray) -> np.ndarray:
+    """With three axes, of which the last two may be 1."""
+    return mask.reshape(mask.shape + (1,) * (3 - mask.ndim))
+
+
+def valid_mask(stored: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """As `plain_mask`, or for raw samples of an (rx, pulse, fast) shape also one entry for each, in any clear order."""
+    if stored.ndim != 3 or len(shape) != 3:
+        return plain_mask(stored, shape[:2], "valid")
+    orders = [order for order in permutations(range(3)) if stored.transpose(order).shape == shape]
+    if not orders or (len(orders) > 1 and stored.shape != shape) or not np.isin(stored, (0, 1)).all():
+        raise InputError(
+            f"valid has shape {stored.shape}, but must hold a 0 or 1 for each (rx, pulse, fast) of {shape}"
+        )
+    return stored.transpose(orders[0]) != 0
+
+
 def plain_mask(stored: np.ndarray, size: tuple[int, ...], name: str = "high_precision", hint: str = "") -> np.ndarray:
     """(rx,) from a row or a column, or (rx, pulse) from a matrix in either order; a square one is taken as it is."""
     is_vector = stored.size == size[0] == max(stored.shape, default=1)
@@ -185,13 +202,13 @@ def plain_mask(stored: np.ndarray, size: tuple[int, ...], name: str = "high_prec
     return (stored.reshape(-1) if is_vector else stored if stored.shape == size else stored.T) != 0
 
 
-def signs_from_bits(samples: np.ndarray, one_bit: np.ndarray) -> None:
+def signs_from_bits(samples: np.ndarray, one_bit: np.ndarray, has_q: bool = True) -> None:
     """Turn the one-bit samples, masked over the last axes, into -1 and 1 if they are stored as 0 and 1, in place."""
     rows = samples[..., one_bit]
-    parts = np.stack([rows.real, rows.imag])
+    parts = np.stack([rows.real, rows.imag][: 1 + has_q])
     # Decided by the bulk of the values, so that one corrupt bin stays one corrupt bin.
-    if min((parts == 0).sum(), (rows.imag == 1).sum()) > 100 * (parts == -1).sum():
-        samples[..., one_bit] = 2 * rows - (1 + 1j)
+    if min((parts == 0).sum(), (parts[-1] == 1).sum()) > 100 * (parts == -1).sum():
+        samples[..., one_bit] = 2 * rows - (1 + 1j * has_q)
 
 
 def as_complex(stored: np.ndarray, iq: int | None) -> np.ndarray:

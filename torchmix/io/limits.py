@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from torchmix.errors import InputError
 
 MAX_FILE_GB = 2.0
-FIRST_VERSION, NEWEST_VERSION = 1, 2  # a file is written in the oldest format that holds it
+FIRST_VERSION, SECOND_VERSION, NEWEST_VERSION = 1, 2, 3  # a file is written in the oldest format that holds it
 
 
 class Allowance:
@@ -25,7 +25,7 @@ class Allowance:
 
 
 def require_known_version(version: object) -> None:
-    if version not in (FIRST_VERSION, NEWEST_VERSION):
+    if version not in (FIRST_VERSION, SECOND_VERSION, NEWEST_VERSION):
         raise InputError(
             f"format_version is {version}, but this torchmix reads up to {NEWEST_VERSION}; a newer one may read it"
         )

@@ -45,7 +45,7 @@ class RawLayout:
         if iq is not None and samples.shape[-1:] != (2,):
             raise InputError(
                 f"samples of shape {samples.shape} are real; store them as complex, or with I and Q on a last axis of "
-                "two, or name that axis iq in --axes. Real sampling is not supported"
+                "two, or name that axis iq in --axes. If the radar has no Q channel, set real_sampling"
             )
         shape, size = samples.shape[:iq], (radar.receivers, radar.pulses)
         fits = [own for own in permutations(range(len(shape)), 3) if (shape[own[0]], shape[own[1]]) == size]

@@ -14,13 +14,15 @@ from torchmix.imaging.image import Image
 from torchmix.io.arrays import write_arrays
 from torchmix.io.atomic import PathLike, atomic_write, read_json, write_json
 from torchmix.io.clouds import CLOUD_SUFFIXES, cloud_bytes
-from torchmix.io.limits import FIRST_VERSION, NEWEST_VERSION, require_known_version
+from torchmix.io.limits import FIRST_VERSION, NEWEST_VERSION, SECOND_VERSION, require_known_version
+from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.radar import Radar
 from torchmix.model.status import Status
 from torchmix.targets.result import Estimate, Result, Target
 
 _RESULT_COLUMNS = ("index", "range_m", "status", "noise_std", "relative_amplitude")
 _RANGE_COLUMNS = ("range_m", "range_std_m", "x_m", "y_m")
+_HEIGHT_COLUMNS = ("elevation_deg", "elevation_std_deg", "elevation_aliases_deg", "z_m")
 _TARGET_COLUMNS = (
     *("angle_deg", "doppler_rad", "velocity_mps", "power_db", "amplitude_real", "amplitude_imag"),
     *("angle_std_deg", "doppler_std_rad", "extended", "angle_aliases_deg", "doppler_aliases_rad"),
@@ -77,12 +79,19 @@ def estimate_record(estimate: Estimate) -> dict[str, Any]:
 
 
 def _version(estimate: Estimate) -> int:
-    """A reader of version 1 would drop suspects, misfit and ranges, and has no value for an unknown Doppler."""
+    """A reader of version 1 would drop suspects, misfit and ranges, and has no value for an unknown Doppler.
+
+    One of version 2 would drop elevations and the propagation, and has no value for an unknown azimuth.
+    """
+    every = (target for result in estimate for target in (*result.targets, *result.suspects))
+    is_exact = any(result.propagation != PLANE_WAVE for result in estimate)
+    if is_exact or any(math.isnan(target.angle) or target.elevation is not None for target in every):
+        return NEWEST_VERSION
     is_new = any(
         r.suspects or r.misfit or any(math.isnan(t.doppler) or t.range_m is not None for t in r.targets)
         for r in estimate
     )
-    return NEWEST_VERSION if is_new else FIRST_VERSION
+    return SECOND_VERSION if is_new else FIRST_VERSION
 
 
 def result_record(result: Result) -> dict[str, Any]:
@@ -96,6 +105,7 @@ def result_record(result: Result) -> dict[str, Any]:
         "targets": [_target_record(target) for target in result.targets],
         "suspects": [_target_record(target) for target in result.suspects],
         "misfit": list(result.misfit),
+        "propagation": result.propagation,
     }
 
 
@@ -110,6 +120,7 @@ def result_from(record: dict[str, Any]) -> Result:
         range_m=record.get("range_m"),
         suspects=tuple(_target_from(target) for target in record.get("suspects", ())),
         misfit=tuple(record.get("misfit", ())),
+        propagation=record.get("propagation", PLANE_WAVE),
     )
 
 
@@ -132,31 +143,46 @@ def save_image(path: PathLike, image: Image, radar: Radar, range_m: Tensor | Non
 
 def _target_record(target: Target) -> dict[str, Any]:
     return {
-        **({} if target.range_m is None else {key: getattr(target, key) for key in _RANGE_COLUMNS}),
-        "angle_deg": target.angle_deg,
+        **({} if target.range_m is None else {key: finite_or_none(getattr(target, key)) for key in _RANGE_COLUMNS}),
+        "angle_deg": finite_or_none(target.angle_deg),
         "doppler_rad": finite_or_none(target.doppler),
         **({} if target.velocity_mps is None else {"velocity_mps": target.velocity_mps}),
         "amplitude": [target.amplitude.real, target.amplitude.imag],
         "power_db": finite_or_none(target.power_db),
-        "angle_std_deg": math.degrees(target.angle_std),
+        "angle_std_deg": finite_or_none(math.degrees(target.angle_std)),
         "doppler_std_rad": finite_or_none(target.doppler_std),
-        "angle_aliases_deg": [math.degrees(angle) for angle, _ in target.aliases],
+        "angle_aliases_deg": [finite_or_none(math.degrees(angle)) for angle, _ in target.aliases],
         "doppler_aliases_rad": [finite_or_none(doppler) for _, doppler in target.aliases],
         "extended": target.extended,
         **({"reason": target.reason} if target.reason else {}),
+        **_height_record(target),
     }
+
+
+def _height_record(target: Target) -> dict[str, Any]:
+    if target.elevation is None or target.elevation_std is None:
+        return {}
+    values = (
+        target.elevation_deg,
+        math.degrees(target.elevation_std),
+        list(map(math.degrees, target.elevation_aliases)),
+        target.z_m,
+    )
+    return {key: value for key, value in zip(_HEIGHT_COLUMNS, values, strict=True) if value is not None}
 
 
 def _target_from(record: dict[str, Any]) -> Target:
     return Target(
-        angle=math.radians(record["angle_deg"]),
+        angle=math.radians(_or_nan(record["angle_deg"])),
         doppler=_or_nan(record["doppler_rad"]),
         amplitude=complex(*record["amplitude"]),
-        angle_std=math.radians(record["angle_std_deg"]),
+        angle_std=math.inf if record["angle_std_deg"] is None else math.radians(record["angle_std_deg"]),
         doppler_std=math.inf if record["doppler_std_rad"] is None else record["doppler_std_rad"],
         aliases=tuple(
             zip(
-                map(math.radians, record["angle_aliases_deg"]), map(_or_nan, record["doppler_aliases_rad"]), strict=True
+                (math.radians(_or_nan(angle)) for angle in record["angle_aliases_deg"]),
+                map(_or_nan, record["doppler_aliases_rad"]),
+                strict=True,
             )
         ),
         extended=record["extended"],
@@ -164,6 +190,9 @@ def _target_from(record: dict[str, Any]) -> Target:
         reason=record.get("reason", ""),
         range_m=record.get("range_m"),
         range_std_m=record.get("range_std_m"),
+        elevation=math.radians(record["elevation_deg"]) if "elevation_deg" in record else None,
+        elevation_std=math.radians(record["elevation_std_deg"]) if "elevation_deg" in record else None,
+        elevation_aliases=tuple(map(math.radians, record.get("elevation_aliases_deg", ()))),
     )
 
 
@@ -180,7 +209,14 @@ def _csv(results: list[dict[str, Any]], suspects: bool = False) -> str:
     text = io.StringIO()
     writer = csv.DictWriter(
         text,
-        (*_RESULT_COLUMNS, *_TARGET_COLUMNS, "reason" if suspects else "misfit", *_RANGE_COLUMNS[1:]),
+        (
+            *_RESULT_COLUMNS,
+            *_TARGET_COLUMNS,
+            "reason" if suspects else "misfit",
+            *_RANGE_COLUMNS[1:],
+            *_HEIGHT_COLUMNS,
+            "propagation",
+        ),
         extrasaction="ignore",
     )
     writer.writeheader()
@@ -209,7 +245,10 @@ def _columns(estimate: Estimate, results: list[dict[str, Any]]) -> dict[str, np.
         columns |= {prefix + key: column(records, key) for key in ("result_row", *_TARGET_COLUMNS)}
         if any("x_m" in record for record in (*targets, *suspects)):
             columns |= {prefix + key: column(records, key) for key in _RANGE_COLUMNS}
+        if any("elevation_deg" in record for record in (*targets, *suspects)):
+            columns |= {prefix + key: column(records, key) for key in _HEIGHT_COLUMNS}
     texts = {"status": [result["status"] for result in results], "warnings": estimate.warnings}
+    texts["propagation"] = [result["propagation"] for result in results]
     texts |= {"misfit": ["\n".join(r["misfit"]) for r in results], "suspect_reason": [s["reason"] for s in suspects]}
     columns |= {key: np.array(values, object).reshape(-1, 1) for key, values in texts.items()}
     return columns | {"method": np.array(estimate.method), "format_version": np.array(_version(estimate))}

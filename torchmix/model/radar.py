@@ -11,24 +11,27 @@ from torchmix.errors import InputError, require_count
 from torchmix.model.codes import slow_time_code
 from torchmix.model.tensors import ArrayLike, as_real, as_tensor, require_finite, violated
 
-FAST_TIME_FIELDS = ("waveform", "chirp_slope_hz_per_s", "sample_rate_hz", "samples_per_pulse")
+FAST_TIME_FIELDS = ("waveform", "chirp_slope_hz_per_s", "sample_rate_hz", "samples_per_pulse", "real_sampling")
 
 
 class Radar:
-    """A MIMO radar with linear arrays.
+    """A MIMO radar with linear or planar arrays.
 
     Args:
-        tx_positions: (tx,) wavelengths, in any spacing and order.
-        rx_positions: (rx,) wavelengths.
+        tx_positions: (tx,) wavelengths along x, in any spacing and order, or (tx, 2) with x and z, which is upwards.
+        rx_positions: likewise.
         code: (tx, pulse) slow-time code, real or complex.
-        carrier_hz, pulse_interval_s: with both, Dopplers are also given in m/s.
+        carrier_hz, pulse_interval_s: with both, Dopplers are also given in m/s. With FMCW the carrier is the frequency
+            at the middle sample.
         rx_phases: (rx,) radians that each receiver adds to its signal, known from calibration.
-        waveform: for raw PMCW samples, (fast,) one period at the ADC's rate, as received from range 0.
-        chirp_slope_hz_per_s: for raw FMCW samples, in place of `waveform`.
+        waveform: for raw PMCW samples, (fast,) one period at the ADC's rate, as received from range 0, or
+            (tx, fast) with one for each transmitter.
+        chirp_slope_hz_per_s: for raw FMCW samples, in place of `waveform`. Below zero for a down-chirp.
         sample_rate_hz: of raw samples, which also need `pulse_interval_s`.
         samples_per_pulse: for FMCW. A `Capture` takes it from its samples, so only a simulation or a bound needs it.
         doppler_sign: that of a closing target's Doppler. It is +1, except for raw FMCW: a beat frequency that rises
             with range is the conjugate of the echo, whose phase then falls as a target closes.
+        real_sampling: FMCW with no Q channel. Samples and thresholds are real, and range ends at half the rate.
     """
 
     # A radar for range bins has none of these among its own attributes, which checkpoints store.
@@ -37,6 +40,7 @@ class Radar:
     sample_rate_hz: float | None = None
     samples_per_pulse: int | None = None
     doppler_sign = 1
+    real_sampling = False
 
     def __init__(
         self,
@@ -52,13 +56,16 @@ class Radar:
         sample_rate_hz: float | None = None,
         samples_per_pulse: int | None = None,
         doppler_sign: int | None = None,
+        real_sampling: bool = False,
     ) -> None:
-        self.tx_positions = _vector("tx_positions", tx_positions)
-        self.rx_positions = _vector("rx_positions", rx_positions)
+        self.tx_positions = _positions("tx_positions", tx_positions)
+        self.rx_positions = _positions("rx_positions", rx_positions)
         self.code = require_finite("code", as_tensor("code", code))
         self.carrier_hz = _positive("carrier_hz", carrier_hz)
         self.pulse_interval_s = _positive("pulse_interval_s", pulse_interval_s)
-        self.rx_phases = torch.zeros_like(self.rx_positions) if rx_phases is None else _vector("rx_phases", rx_phases)
+        self.rx_phases = (
+            self.rx_positions.new_zeros(self.receivers) if rx_phases is None else _vector("rx_phases", rx_phases)
+        )
         if self.code.ndim != 2 or len(self.code) != self.transmitters or not self.code.numel():
             raise InputError(
                 f"code has shape {tuple(self.code.shape)}, but must be (tx, pulse) "
@@ -76,6 +83,12 @@ class Radar:
             self._set_fast_time(waveform, chirp_slope_hz_per_s, sample_rate_hz, samples_per_pulse)
         elif sample_rate_hz is not None or samples_per_pulse is not None:
             raise InputError("raw samples need a waveform for PMCW, or chirp_slope_hz_per_s for FMCW")
+        if real_sampling not in (False, True, None):
+            raise InputError(f"real_sampling must be true or false, not {real_sampling!r}")
+        if real_sampling:
+            if chirp_slope_hz_per_s is None:
+                raise InputError("real_sampling is for raw FMCW samples, which need chirp_slope_hz_per_s")
+            self.real_sampling = True
 
     @classmethod
     def paper(cls, seed: int = 0) -> "Radar":
@@ -96,10 +109,29 @@ class Radar:
         return self.code.shape[1]
 
     @property
+    def antennas(self) -> tuple[Tensor, Tensor]:
+        """x and z of the transmitters and of the receivers: (2, tx) and (2, rx)."""
+        tx, rx = (
+            x.mT if x.ndim == 2 else torch.stack([x, torch.zeros_like(x)])
+            for x in (self.tx_positions, self.rx_positions)
+        )
+        return tx, rx
+
+    @property
+    def aperture(self) -> tuple[float, float]:
+        """The extent of the virtual array along x and z, in wavelengths."""
+        tx, rx = (side.detach().amax(1) - side.detach().amin(1) for side in self.antennas)
+        return float(tx[0]) + float(rx[0]), float(tx[1]) + float(rx[1])
+
+    @property
+    def is_planar(self) -> bool:
+        """Whether the array has any extent in z, and so measures elevation."""
+        return max(self.tx_positions.ndim, self.rx_positions.ndim) == 2 and self.aperture[1] > 0
+
+    @property
     def resolution(self) -> tuple[float, float]:
         """One resolution cell, in sin(angle) and in radians per pulse."""
-        aperture = sum(float(x.detach().max() - x.detach().min()) for x in (self.tx_positions, self.rx_positions))
-        return 1 / (aperture + 0.5), 2 * math.pi / self.pulses
+        return 1 / (self.aperture[0] + 0.5), 2 * math.pi / self.pulses
 
     @property
     def is_raw(self) -> bool:
@@ -116,32 +148,38 @@ class Radar:
         return self.receivers, self.pulses, self.samples_per_pulse
 
     @property
-    def max_range_m(self) -> float:
+    def range_period_m(self) -> float:
         """Ranges repeat beyond this."""
         if self.sample_rate_hz is None:
             raise InputError("only a radar with a waveform or a chirp slope measures range")
         if self.chirp_slope_hz_per_s is not None:
-            return speed_of_light * self.sample_rate_hz / (2 * self.chirp_slope_hz_per_s)
+            return speed_of_light * self.sample_rate_hz / (2 * abs(self.chirp_slope_hz_per_s))
         return speed_of_light * self.sample_shape[2] / (2 * self.sample_rate_hz)
+
+    @property
+    def max_range_m(self) -> float:
+        """The unambiguous range. With real sampling, echoes from beyond it fold back."""
+        return self.range_period_m / (1 + self.real_sampling)
+
+    @property
+    def range_bins(self) -> int:
+        """How many whole samples of delay, or FFT bins of beat frequency, lie within the unambiguous range."""
+        return -(-self.sample_shape[2] // (1 + self.real_sampling))
 
     @property
     def range_resolution_m(self) -> float:
         """One sample, or more for a waveform that fills only part of the band."""
-        return self.max_range_m * self.cell[2] / (2 * math.pi)
-
-    @property
-    def cell(self) -> tuple[float, ...]:
-        """`resolution`, and for raw samples the cell of the delay, in radians of a whole period."""
-        if not self.is_raw:
-            return self.resolution
-        sample = 2 * math.pi / self.sample_shape[2]
+        sample = self.range_period_m / self.sample_shape[2]
         if self.waveform is None:
-            return *self.resolution, sample
-        power = torch.fft.fft(self.waveform.detach().cpu()).abs().square()
-        return *self.resolution, sample * _band_ratio(power)
+            return sample
+        return sample * _band_ratio(torch.fft.fft(torch.atleast_2d(self.waveform.detach().cpu())).abs().square().sum(0))
 
     def for_range_bins(self) -> "Radar":
         """The same radar after range compression."""
+        if self.waveform is not None and self.waveform.ndim == 2:
+            raise InputError(
+                "each transmitter has a waveform of its own, which range bins cannot hold; estimate takes the raw frame"
+            )
         return Radar(**{key: value for key, value in vars(self).items() if key not in FAST_TIME_FIELDS})
 
     def with_code(self, code: Tensor) -> "Radar":
@@ -165,19 +203,24 @@ class Radar:
             raise InputError("raw samples need sample_rate_hz and pulse_interval_s")
         self.sample_rate_hz = _positive("sample_rate_hz", rate)
         if waveform is None:
-            self.chirp_slope_hz_per_s = _positive("chirp_slope_hz_per_s", slope)
+            if slope is None or not 0 < abs(float(slope)) < math.inf:
+                raise InputError(f"chirp_slope_hz_per_s must be finite and not zero, but is {slope}")
+            self.chirp_slope_hz_per_s = float(slope)
         else:
-            self.waveform = require_finite("waveform", as_tensor("waveform", waveform))
-            if self.waveform.ndim != 1 or violated((self.waveform != self.waveform[:1]).any()):
+            chips = require_finite("waveform", as_tensor("waveform", waveform))
+            self.waveform = chips = chips.flatten() if chips.ndim == 2 and 1 in chips.shape else chips
+            fits = chips.ndim == 1 or (chips.ndim == 2 and len(chips) == self.transmitters)
+            if not fits or violated((chips != chips[..., :1]).any(-1)):
                 raise InputError(
-                    f"waveform must be a vector that is not constant, but has shape {tuple(self.waveform.shape)}"
+                    f"waveform must be a vector that is not constant, or a row like that for each of the "
+                    f"{self.transmitters} transmitters, but has shape {tuple(chips.shape)}"
                 )
-            if count not in (None, len(self.waveform)):
+            if count not in (None, chips.shape[-1]):
                 raise InputError(
-                    f"the waveform has {len(self.waveform)} samples, but a pulse has {count}. It must be one period at "
+                    f"the waveform has {chips.shape[-1]} samples, but a pulse has {count}. It must be one period at "
                     "the ADC's rate, so repeat each chip if there are several samples to a chip"
                 )
-            count = len(self.waveform)
+            count = chips.shape[-1]
         if count is not None:
             require_count("samples_per_pulse", count, 2)
             self.samples_per_pulse = int(count)
@@ -202,11 +245,29 @@ def require_range_bins(radar: Radar, user: str) -> None:
         )
 
 
+def require_linear_array(radar: Radar, user: str) -> None:
+    if radar.is_planar:
+        raise InputError(
+            f"{user} has one angle axis, but this array is planar; estimate gives azimuth and elevation, or keep the "
+            "antennas of one row"
+        )
+
+
 def require_same_radar(first: Radar, second: Radar, names: str) -> None:
     for field in ("tx_positions", "rx_positions", "code"):
         a, b = (getattr(radar, field).detach().to("cpu", torch.complex128) for radar in (first, second))
         if a.shape != b.shape or not torch.allclose(a, b, atol=1e-5):
             raise InputError(f"{names} are for different radars: their {field} differ")
+
+
+def _positions(name: str, value: ArrayLike) -> Tensor:
+    tensor = torch.atleast_1d(as_real(name, value))
+    if tensor.shape[1:] not in ((), (2,)) or not len(tensor):
+        raise InputError(
+            f"{name} must be a vector with one entry per antenna, or (antenna, 2) with x and z, but has shape "
+            f"{tuple(tensor.shape)}"
+        )
+    return tensor
 
 
 def _vector(name: str, value: ArrayLike) -> Tensor:

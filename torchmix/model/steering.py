@@ -1,11 +1,8 @@
-"""The signal model and its derivatives.
+"""The signal model and its derivatives, for simulation, bounds, images and fits alike.
 
-A unit target's echo, its atom, is `exp(-2j pi x[m] u) s[n](u) exp(j n w)` at receiver m and pulse n, where
-u = sin(angle), w is the Doppler and `s(u) = code^T exp(-2j pi tx_positions u)`.
-
-For raw samples it has one more factor, over the fast time f. With t the delay, in radians of the whole range, that is
-`exp(j f t)` for FMCW, where t is the beat frequency and so includes the Doppler. For PMCW it is the waveform, shifted
-cyclically by the Fourier transform, times the Doppler's own turn within the pulse.
+As a plane wave, a unit target's echo, its atom, is `exp(-2j pi x[m].e) s[n](e) exp(j n w)` at receiver m and pulse n,
+where e holds the direction cosines, w is the Doppler and `s(e) = code^T exp(-2j pi tx_positions.e)`. `FastTime` adds
+the factor over fast time, and `Paths` the phases that true path lengths add.
 """
 
 import math
@@ -14,200 +11,230 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchmix.model.axes import DELAY, DIRECTIONS, DOPPLER, RANGE_DOPPLER, Axes
+from torchmix.model.factors import Factors
+from torchmix.model.fast_time import FastTime
+from torchmix.model.paths import EXACT, PLANE_WAVE, Paths, checked_propagation, interpolation
+from torchmix.model.phases import phasor
 from torchmix.model.radar import Radar
 from torchmix.model.tensors import abs_squared, cast
 
-
-def wrap(phase: Tensor) -> Tensor:
-    """Into [-pi, pi)."""
-    wrapped = torch.remainder(phase + math.pi, 2 * math.pi) - math.pi
-    return torch.where(wrapped < math.pi, wrapped, -math.pi)  # the remainder can round up to the modulus
-
-
-def slowest_alias(doppler: Tensor, period: int) -> Tensor:
-    """Among the Dopplers that a code of this period leaves to the array to tell apart."""
-    return wrap(doppler * period) / period
-
-
-def cells_apart(cell: tuple[float, ...], place: Tensor, other: Tensor) -> Tensor:
-    """(..., target, other) distances in resolution cells, along the axis on which they are largest.
-
-    A place is (..., axis, target): the sine, and then axes that wrap at 2 pi.
-    """
-    gaps = (place[..., None] - other[..., None, :]).unbind(-3)
-    distance = gaps[0].abs() / cell[0]
-    for gap, size in zip(gaps[1:], cell[1:], strict=True):
-        distance = torch.maximum(distance, wrap(gap).abs() / size)
-    return distance
-
-
-def phasor(phase: Tensor) -> Tensor:
-    return torch.complex(phase.cos(), phase.sin())
-
-
-@dataclass(frozen=True)
-class FastTime:
-    sample: Tensor  # (fast,) index of each sample
-    spectrum: Tensor | None  # (fast,) of a PMCW waveform
-    pulse_share: float  # of one sample in the pulse interval
-    metres: float  # per radian of delay
-
-    @classmethod
-    def of(cls, radar: Radar, device: torch.device, dtype: torch.dtype) -> "FastTime | None":
-        if radar.sample_rate_hz is None or radar.pulse_interval_s is None:
-            return None
-        spectrum = None if radar.waveform is None else torch.fft.fft(cast(radar.waveform, device, dtype))
-        sample = torch.arange(radar.sample_shape[2], device=device, dtype=dtype)
-        return cls(
-            sample, spectrum, 1 / (radar.sample_rate_hz * radar.pulse_interval_s), radar.max_range_m / (2 * math.pi)
-        )
-
-    @property
-    def frequency(self) -> Tensor:
-        """(fast,) cycles per period."""
-        return torch.fft.fftfreq(
-            len(self.sample), 1 / len(self.sample), dtype=self.sample.dtype, device=self.sample.device
-        )
-
-    @property
-    def coupling(self) -> float:
-        """What a unit of Doppler adds to the delay."""
-        return self.pulse_share if self.spectrum is None else 0.0
-
-    @property
-    def energy(self) -> float:
-        return len(self.sample) if self.spectrum is None else float(abs_squared(self.spectrum.detach()).mean())
-
-    def factor(self, doppler: Tensor, delay: Tensor, slope: bool = False) -> Tensor:
-        """(..., target, fast), or if `slope` its derivative by the delay."""
-        return self._derivatives(doppler, delay, [slope])[0]
-
-    def factor_and_slope(self, doppler: Tensor, delay: Tensor) -> list[Tensor]:
-        return self._derivatives(doppler, delay, [False, True])
-
-    def _derivatives(self, doppler: Tensor, delay: Tensor, slopes: list[bool]) -> list[Tensor]:
-        if self.spectrum is None:
-            tone = phasor(delay[..., None] * self.sample)
-            return [tone * (1j * self.sample) if slope else tone for slope in slopes]
-        shift = phasor(-delay[..., None] * self.frequency)
-        turn = phasor(doppler[..., None] * (self.pulse_share * self.sample))
-        spectra = (shift * (self.spectrum * (-1j * self.frequency) if slope else self.spectrum) for slope in slopes)
-        return [(torch.fft.ifft(x) if x.numel() else x) * turn for x in spectra]  # MKL refuses an empty batch
-
-    def by_doppler(self, factor: Tensor) -> Tensor:
-        """The factor's derivative by the Doppler, at a fixed delay."""
-        return factor * (1j * (self.pulse_share - self.coupling) * self.sample)
+_ROUNDING = 1e-10  # the relative error of an atom where no noise level asks for less
 
 
 @dataclass(frozen=True)
 class Steering:
-    """A radar on one device and in one precision. Targets are given as (..., target) tensors."""
+    """A radar on one device and in one precision. Targets are given as (..., axis, target) coordinates."""
 
-    tx_slope: Tensor  # (tx,) radians per unit of sin(angle)
-    rx_slope: Tensor  # (rx,)
+    axes: Axes
+    tx_slope: Tensor  # (direction, tx) radians per unit of each direction cosine
+    rx_slope: Tensor  # (direction, rx)
     rx_phases: Tensor  # (rx,)
     pulse: Tensor  # (pulse,) index of each pulse
-    code: Tensor  # (..., tx, pulse) complex
+    code: Tensor  # (tx, pulse) complex
     rx_gains: Tensor | None = None  # (..., 1, rx) complex, while a fit allows for errors of the channels
+    tx_gains: Tensor | None = None  # (..., 1, tx)
     fast: FastTime | None = None
+    paths: Paths | None = None
 
     @classmethod
-    def of(cls, radar: Radar, device: torch.device, dtype: torch.dtype) -> "Steering":
+    def of(
+        cls,
+        radar: Radar,
+        device: torch.device,
+        dtype: torch.dtype,
+        axes: Axes | None = None,
+        propagation: str = PLANE_WAVE,
+    ) -> "Steering":
+        axes, fast = Axes.of(radar) if axes is None else axes, FastTime.of(radar, device, dtype)
+        first = 0 if DIRECTIONS[0] in axes else 1
+        tx, rx = (-2 * math.pi * side[first : first + axes.directions].double() for side in radar.antennas)
         return cls(
-            tx_slope=cast(-2 * math.pi * radar.tx_positions.double(), device, dtype),
-            rx_slope=cast(-2 * math.pi * radar.rx_positions.double(), device, dtype),
+            axes,
+            tx_slope=cast(tx, device, dtype),
+            rx_slope=cast(rx, device, dtype),
             rx_phases=cast(radar.rx_phases, device, dtype),
             pulse=torch.arange(radar.pulses, device=device, dtype=dtype),
             code=radar.code.to(device, dtype.to_complex()),
-            fast=FastTime.of(radar, device, dtype),
+            fast=fast,
+            paths=Paths.of(radar, fast) if checked_propagation(propagation, radar) == EXACT and fast else None,
         )
+
+    @property
+    def propagation(self) -> str:
+        return PLANE_WAVE if self.paths is None else EXACT
+
+    @property
+    def waveforms(self) -> int:
+        return 1 if self.fast is None else self.fast.waveforms
+
+    @property
+    def fast_samples(self) -> int:
+        return 1 if self.fast is None else len(self.fast.sample)
+
+    @property
+    def pulse_energy(self) -> float:
+        return 1.0 if self.fast is None else self.fast.energy
 
     def select(self, receivers: Tensor | slice) -> "Steering":
-        return replace(self, rx_slope=self.rx_slope[receivers], rx_phases=self.rx_phases[receivers])
+        paths = self.paths and replace(self.paths, rx=self.paths.rx[:, receivers])
+        return replace(self, rx_slope=self.rx_slope[:, receivers], rx_phases=self.rx_phases[receivers], paths=paths)
 
     def centred(self) -> "Steering":
-        """With phase measured from the middle of the arrays and the pulse train, which decouples it from position."""
-        middle = {name: getattr(self, name) - getattr(self, name).mean() for name in ("tx_slope", "rx_slope", "pulse")}
-        fast = self.fast and replace(self.fast, sample=self.fast.sample - self.fast.sample.mean())
-        return replace(self, **middle, fast=fast)
+        """With phase measured from the middle of the arrays and of the frame, which decouples it from position."""
+        fields = {name: getattr(self, name) for name in ("tx_slope", "rx_slope", "pulse")}
+        middle = {name: values - values.mean(-1, keepdim=True) for name, values in fields.items()}
+        return replace(self, **middle, fast=self.fast and self.fast.centred())
 
-    def centre_phasor(self, sine: Tensor, doppler: Tensor, delay: Tensor | None = None) -> Tensor:
+    def centre_phasor(self, coords: Tensor) -> Tensor:
         """The factor that turns an amplitude under this steering into one under `centred()`."""
-        phase = sine * (self.tx_slope.mean() + self.rx_slope.mean()) + doppler * self.pulse.mean()
-        if self.fast is not None and delay is not None:
-            phase = (
-                phase
-                + (delay if self.fast.spectrum is None else doppler * self.fast.pulse_share) * self.fast.sample.mean()
-            )
+        slope, doppler = self.tx_slope.mean(1) + self.rx_slope.mean(1), self.axes.get(coords, DOPPLER)
+        phase = (coords[..., : len(slope), :] * slope[:, None]).sum(-2) + doppler * self.pulse.mean()
+        if (fast := self.fast) is not None:
+            turn = self.axes.get(coords, DELAY) * fast.chirp_sign if fast.turn is None else doppler * fast.pulse_share
+            phase = phase + turn * fast.sample.mean()
         return phasor(phase)
 
-    def factors(self, sine: Tensor, doppler: Tensor) -> tuple[Tensor, Tensor]:
-        """Each atom is the outer product of these: (..., target, rx) and (..., target, pulse)."""
-        across, transmit, rotation = self.phasors(sine, doppler)
-        return across, (transmit @ self.code) * rotation
-
-    def atoms(self, sine: Tensor, doppler: Tensor) -> Tensor:
-        """(..., target, rx, pulse)."""
-        across, along = self.factors(sine, doppler)
-        return across[..., None] * along[..., None, :]
-
-    def overlaps(self, place: Tensor, other: Tensor) -> Tensor:
-        """(target, other) inner products of the atoms at (axis, target) places."""
-        (across, along), (other_across, other_along) = self.factors(*place[:2]), self.factors(*other[:2])
-        slow = (across.conj() @ other_across.mT) * (along.conj() @ other_along.mT)
-        return (
-            slow
-            if self.fast is None
-            else slow * (self.fast.factor(*place[1:]).conj() @ self.fast.factor(*other[1:]).mT)
+    def without_array(self) -> "Steering":
+        """One antenna that sends and receives every pulse: what the echoes of all antenna pairs have in common."""
+        none = self.tx_slope[:0, :1]
+        return Steering(
+            self.axes.only(RANGE_DOPPLER),
+            none,
+            none,
+            self.rx_phases.new_zeros(1),
+            self.pulse,
+            self.code.new_ones(1, len(self.pulse)),
+            fast=self.fast,
+            paths=self.paths and self.paths.at_origin(),
         )
 
-    def energies(self, place: Tensor) -> Tensor:
-        across, along = self.factors(*place[:2])
-        return abs_squared(across).sum(-1) * abs_squared(along).sum(-1) * (1 if self.fast is None else self.fast.energy)
+    def vectors(self, coords: Tensor) -> tuple[Tensor, Tensor]:
+        """A plane wave's slow factor is their outer product: (..., target, rx) and (..., target, waveform, pulse)."""
+        receive, transmit, rotation = self._phasors(coords, {}, {})
+        return receive[..., 0, :, 0], (self._coded(transmit) * rotation)[..., 0, :, :]
 
-    def echo(self, sine: Tensor, doppler: Tensor, amplitude: Tensor, delay: Tensor | None = None) -> Tensor:
-        """The noise-free samples, (..., rx, pulse), or with delays (..., rx, pulse, fast)."""
-        if self.fast is None or delay is None:
-            across, along = self.factors(sine, doppler)
-            return (across * amplitude[..., None]).mT @ along
-        slow = self.atoms(sine, doppler) * amplitude[..., None, None]
-        return (slow.flatten(-2).mT @ self.fast.factor(doppler, delay)).unflatten(-2, slow.shape[-2:])
+    def factors(self, coords: Tensor, slopes: bool = False, nodes: int | None = None) -> Factors:
+        """The atoms, and if `slopes` their derivatives. `nodes` is the number from `self.nodes`, by default ample."""
+        axes, basis, rx_excess, tx_excess = self.axes, None, {}, {}
+        if self.paths is not None and self.fast is not None:
+            nodes = nodes or self.paths.nodes([_fastest(axes.get(coords, DOPPLER))], [_ROUNDING])[0]
+            basis = interpolation(self.fast, nodes)
+            rx_excess, tx_excess = (
+                {name: x.to(coords) for name, x in self.paths.excess(side, axes, coords, nodes, slopes).items()}
+                for side in (self.paths.rx, self.paths.tx)
+            )
+        receive, transmit, rotation = self._phasors(coords, rx_excess, tx_excess)
+        across = receive[..., None, :, :]
+        slow = across * (self._coded(transmit) * rotation)[..., None, :]
 
-    def echo_and_jacobian(self, sine: Tensor, doppler: Tensor, amplitude: Tensor) -> tuple[Tensor, Tensor]:
-        """The echo, and its derivatives (..., 4 target, rx, pulse) by sines, Dopplers, real and imaginary parts."""
-        across, transmit, rotation = self.phasors(sine, doppler)
-        along = (transmit @ self.code) * rotation
-        scaled = across * amplitude[..., None]
-        turned = scaled * 1j
-        left = torch.cat([turned * self.rx_slope, turned, across, across * 1j], -2)
-        right = torch.cat([along, along * self.pulse, along, along], -2)
-        jacobian = left[..., None] * right[..., None, :]
-        along_by_sine = ((transmit * self.tx_slope) @ self.code) * rotation
-        jacobian[..., : sine.shape[-1], :, :].addcmul_(turned[..., None], along_by_sine[..., None, :])
-        return scaled.mT @ along, jacobian
+        def slope(axis: int, name: str) -> Tensor | None:
+            by_rx, by_tx = rx_excess.get(name), tx_excess.get(name)
+            if name in DIRECTIONS:
+                by_rx, by_tx = _sum(self.rx_slope[axis, :, None], by_rx), _sum(self.tx_slope[axis, :, None], by_tx)
+            elif name == DOPPLER:
+                by_rx = _sum(self.pulse[None], by_rx)
+            total = None if by_rx is None else slow * (1j * by_rx)[..., None, :, :]
+            if total is None or by_tx is None:
+                return total
+            return torch.addcmul(total, across, (self._coded(transmit * (1j * by_tx)) * rotation)[..., None, :])
 
-    def atoms_and_slopes(self, sine: Tensor, doppler: Tensor) -> Tensor:
-        """(..., 3, target, rx, pulse): the atoms, and their derivatives by the sine and by the Doppler."""
-        across, transmit, rotation = self.phasors(sine, doppler)
-        along, by_sine = ((x @ self.code) * rotation for x in (transmit, transmit * (1j * self.tx_slope)))
-        right = torch.stack([along, by_sine, along * (1j * self.pulse)], -3)
-        atoms = across[..., None, :, :, None] * right[..., None, :]
-        atoms[..., 1, :, :, :].addcmul_((across * (1j * self.rx_slope))[..., None], along[..., None, :])
-        return atoms
+        derivatives, fast, delay_axis = (
+            tuple(slope(*axis) for axis in enumerate(axes.names)) if slopes else (),
+            None,
+            None,
+        )
+        if self.fast is not None and DELAY in axes:
+            fast = self.fast.factor(axes.get(coords, DOPPLER), axes.get(coords, DELAY), basis, slopes)
+            delay_axis = axes.names.index(DELAY)
+        return Factors(slow, derivatives, fast, delay_axis, receive, transmit, rotation)
 
-    def transmitter_echoes(self, sine: Tensor, doppler: Tensor, amplitude: Tensor) -> Tensor:
-        """Each transmitter's share of the echo, (..., tx, rx, pulse)."""
-        across, transmit, rotation = self.phasors(sine, doppler)
-        channels = (transmit * amplitude[..., None]).mT[..., None, :] * across.mT[..., None, :, :]
-        return channels @ rotation[..., None, :, :] * self.code[..., None, :]
+    def pairs(self, coords: Tensor) -> Tensor:
+        """(..., target, rx, tx): each antenna pair's gain at the middle of the band and of the frame."""
+        factors = self.factors(coords, nodes=1) if self.paths else None
+        both = (factors.receive, factors.transmit) if factors else self._phasors(coords, {}, {})[:2]
+        receive, transmit = (x[..., 0, :, x.shape[-1] // 2] for x in both)
+        return receive[..., None] * transmit[..., None, :]
 
-    def phasors(self, sine: Tensor, doppler: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """(..., target, rx), (..., target, tx) and (..., target, pulse), without the code."""
-        sine = sine[..., None]
-        phases = [
-            torch.addcmul(self.rx_phases, sine, self.rx_slope),
-            sine * self.tx_slope,
-            doppler[..., None] * self.pulse,
-        ]
-        across, transmit, rotation = phasor(torch.cat(phases, -1)).split_with_sizes([p.shape[-1] for p in phases], -1)
-        return across if self.rx_gains is None else across * self.rx_gains, transmit, rotation
+    def sent(self, gains: Tensor) -> Tensor:
+        """(..., waveform, rx, pulse): the code as received through (..., rx, tx) gains."""
+        code = self.code.to(gains)
+        return (gains @ code)[..., None, :, :] if self.waveforms == 1 else gains.mT[..., None] * code[:, None]
+
+    def by_pair(self, samples: Tensor) -> Tensor:
+        """The adjoint of `sent`."""
+        code = self.code.to(samples)
+        return samples[..., 0, :, :] @ code.mH if self.waveforms == 1 else (samples * code.conj()[:, None]).sum(-1).mT
+
+    def pair_gram(self, weights: Tensor) -> Tensor:
+        """(rx, tx, tx): that of `sent` under (rx, pulse) weights, over a whole pulse."""
+        gram = (self.code.conj() * weights[:, None] * self.pulse_energy) @ self.code.mT
+        return gram if self.waveforms == 1 else torch.diag_embed(gram.diagonal(dim1=1, dim2=2))
+
+    def nodes(self, coords: Tensor, error: Tensor) -> list[int]:
+        """How many nodes of the band keep each (axis, target) atom's relative error under the (target,) one given."""
+        if self.paths is None:
+            return [1] * coords.shape[-1]
+        return self.paths.nodes(self.axes.get(coords, DOPPLER).tolist(), error.clamp_min(_ROUNDING).tolist())
+
+    def defocus(self) -> float:
+        """The RMS phase by which a unit of Doppler changes an echo over fast time, beyond what a delay can."""
+        within_pulse = 0 if self.fast is None or self.fast.turn is None else self.fast.pulse_share * self.fast_samples
+        return math.hypot(within_pulse / math.sqrt(12), self.paths.migration(1) * math.pi / 6 if self.paths else 0)
+
+    def overlaps(self, coords: Tensor, others: Tensor | None = None) -> Tensor:
+        """(target, other) inner products of plane waves, or without `others` their (target,) energies."""
+
+        def products(first: Tensor, second: Tensor) -> Tensor:
+            return abs_squared(first).sum(-1) if others is None else first.conj() @ second.mT
+
+        both = [coords, coords if others is None else others]
+        across, along = zip(*map(self.vectors, both), strict=True)
+        total = products(*across) * products(*(x.flatten(-2) for x in along))
+        if (fast := self.fast) is None:
+            return total
+        shapes = (fast.factor(self.axes.get(x, DOPPLER), self.axes.get(x, DELAY), None, False) for x in both)
+        return total * products(*(x[0].flatten(1) for x in shapes)) / self.waveforms
+
+    def echo(self, coords: Tensor, amplitude: Tensor) -> Tensor:
+        """The noise-free samples, (..., rx, pulse), or for a raw frame (..., rx, pulse, fast)."""
+        if self.fast is None:
+            across, along = self.vectors(coords)
+            return (across * amplitude[..., None]).mT @ along[..., 0, :]
+        return self.factors(coords).echo(amplitude).unflatten(-2, (-1, len(self.pulse)))
+
+    def jacobian(self, factors: Factors, amplitude: Tensor, rows: slice = slice(None)) -> Tensor:
+        """(..., parameter, row, fast): the echo's derivatives by each axis, then by real and by imaginary parts."""
+        blocks = factors.jacobian(amplitude, rows)
+        if self.fast is not None and self.fast.turn is not None and DOPPLER in self.axes:
+            axis = self.axes.names.index(DOPPLER)
+            blocks[axis] = blocks[axis] + blocks[-2] * (amplitude[..., None, None] * self.fast.turn)
+        return torch.cat(blocks, -3)
+
+    def _phasors(self, coords: Tensor, rx_excess: dict, tx_excess: dict) -> tuple[Tensor, Tensor, Tensor]:
+        """`receive`, `transmit` and `rotation` of `Factors`."""
+        cosines = coords[..., : self.axes.directions, :].mT[..., None]
+        rx, tx = (cosines * self.rx_slope).sum(-2) + self.rx_phases, (cosines * self.tx_slope).sum(-2)
+        phases = [rx, tx, self.axes.get(coords, DOPPLER)[..., None] * self.pulse]
+        receive, transmit, rotation = phasor(torch.cat(phases, -1)).split_with_sizes([p.shape[-1] for p in phases], -1)
+        if self.rx_gains is not None and self.tx_gains is not None:
+            receive, transmit = receive * self.rx_gains, transmit * self.tx_gains
+        receive, transmit = receive[..., None, :, None], transmit[..., None, :, None]
+        if rx_excess:
+            receive, transmit = receive * phasor(rx_excess[""]), transmit * phasor(tx_excess[""])
+        return receive, transmit, rotation[..., None, None, :]
+
+    def _coded(self, transmit: Tensor) -> Tensor:
+        """(..., target, node, tx, 1 or pulse) phasors to what is sent with each waveform, with pulses last."""
+        if self.waveforms == 1 and transmit.shape[-1] == transmit.shape[-3] == 1:
+            return (transmit[..., 0, :, 0] @ self.code)[..., None, None, :]
+        sent = transmit * self.code
+        return sent if self.waveforms > 1 else sent.sum(-2, keepdim=True)
+
+
+def _sum(first: Tensor, second: Tensor | None) -> Tensor:
+    return first if second is None else first + second
+
+
+def _fastest(doppler: Tensor) -> float:
+    return math.pi if doppler.is_meta or not doppler.numel() else float(doppler.detach().abs().max())

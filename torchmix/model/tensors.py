@@ -76,6 +76,11 @@ def abs_squared(values: Tensor) -> Tensor:
     return torch.addcmul(real * real, imag, imag)
 
 
+def as_parts(values: Tensor) -> Tensor:
+    """Complex (...) as real (..., 2), and real (...) as (..., 1)."""
+    return torch.view_as_real(values) if values.is_complex() else values[..., None]
+
+
 def real_parts(values: Tensor, axes: int = 2) -> Tensor:
     """Complex (..., rx, pulse), or so many last axes, as real (..., part) with I and Q interleaved."""
     return torch.view_as_real(values).flatten(-axes - 1)

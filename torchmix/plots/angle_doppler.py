@@ -12,9 +12,9 @@ from matplotlib.colors import Normalize
 from scipy.ndimage import maximum_filter
 
 from torchmix.imaging.image import Image
+from torchmix.model.phases import wrap
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
-from torchmix.model.steering import wrap
 from torchmix.targets.result import Target
 
 SPAN_DB = 60.0
@@ -48,7 +48,7 @@ def draw_image(axes: Axes, image: Image, radar: Radar, title: str, span_db: floa
 def draw_target_map(axes: Axes, targets: Sequence[Target], radar: Radar, title: str, relative: bool = False) -> None:
     """Targets coloured by power, where there is no image behind them."""
     power = np.array([target.power_db for target in targets])
-    places = ([target.angle_deg for target in targets], [_drawable(target).doppler for target in targets])
+    places = np.array([(target.angle_deg, target.doppler) for target in map(_drawable, targets)]).reshape(-1, 2).T
     dots = axes.scatter(*places, c=power, s=110, norm=colour_scale(power), cmap="viridis", linewidths=0)
     axes.figure.colorbar(dots, ax=axes, label=power_label(relative))
     axes.grid(alpha=0.25)
@@ -84,7 +84,9 @@ def mark(
 
 
 def _drawable(target: Target) -> Target:
-    """An unknown Doppler is drawn as a bar over all of them."""
+    """An unknown azimuth or Doppler is drawn as a bar over all of them."""
+    if math.isnan(target.angle):
+        target = replace(target, angle=0.0, angle_std=math.pi / 6, aliases=tuple((0.0, w) for _, w in target.aliases))
     if not math.isnan(target.doppler):
         return target
     return replace(

@@ -1,14 +1,39 @@
-"""Pictures of a raw frame: its point cloud from above, and its maps."""
+"""Pictures of a raw frame: its point cloud from above and from the side, and its maps."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 
 from torchmix.model.scene import Scene
 from torchmix.plots.angle_doppler import colour_scale, power_label
+from torchmix.plots.figures import new_figure
 from torchmix.targets.result import Result, Target
+
+ABOVE, SIDE, PROFILE = "above", "side", "profile"  # the last shows power against range, where there is no direction
+_LABELS = {
+    ABOVE: ("x (m), along the array", "y (m), broadside"),
+    SIDE: ("distance over the ground (m)", "z (m), upwards"),
+    PROFILE: ("range (m)", "power (dB)"),
+}
+
+
+def cloud_figure(result: Result, title: str, truth: Scene | None = None) -> Figure:
+    """The targets by power and by speed, and from the side if they have an elevation."""
+    points = (*result.targets, *result.suspects)
+    has_height = any(point.elevation is not None for point in points)
+    view = ABOVE if not any(math.isnan(point.angle) for point in points) else SIDE if has_height else PROFILE
+    panels = [(title, view, False), *[("Their motion", view, True)] * any(not math.isnan(x.doppler) for x in points)]
+    panels += [("From the side", SIDE, False)] * (has_height and view != SIDE)
+    figure, every = new_figure(len(panels), 1, size=(9, 4.9))
+    for axes, (name, seen_from, by_speed) in zip(every, panels, strict=True):
+        draw_cloud(axes, result, name, by_speed, None if by_speed else truth, view=seen_from)
+        if by_speed:
+            axes.set(xlim=every[0].get_xlim(), ylim=every[0].get_ylim())
+    return figure
 
 
 def draw_cloud(
@@ -18,16 +43,17 @@ def draw_cloud(
     by_speed: bool = False,
     truth: Scene | None = None,
     scale: Normalize | None = None,
+    view: str = ABOVE,
 ) -> None:
-    """A bird's-eye view with the radar at the origin. Weak targets are drawn small and first, suspects in grey."""
+    """With the radar at the origin. Weak targets are drawn small and first, suspects in grey."""
     targets = sorted(result.targets, key=lambda target: target.power_db)
     power = np.array([target.power_db for target in targets])
     scale = scale or colour_scale(power, min(max(np.ptp(power) if len(power) else 0, 10), 80))
     size = 6 + 80 * np.asarray(scale(power, clip=True)) ** 2
     if result.suspects and not by_speed:
-        x, y = _places(result.suspects)
+        x, y = _places(result.suspects, view)
         axes.scatter(x, y, marker="+", s=12, color="0.7", linewidths=0.6, label="suspect")
-    x, y = _places(targets)
+    x, y = _places(targets, view)
     if by_speed:
         has_speed = bool(targets) and targets[0].velocity_mps is not None
         motion = np.array([t.velocity_mps if has_speed else t.doppler for t in targets], float)
@@ -46,17 +72,22 @@ def draw_cloud(
         dots = axes.scatter(x, y, c=power, s=size, norm=scale, linewidths=0)
         axes.figure.colorbar(dots, ax=axes, shrink=0.8, label=power_label(result.relative_amplitude))
     farthest = []
-    if truth is not None and truth.range_m is not None:
-        farthest = truth.range_m.tolist()
-        x, y = ((truth.range_m * part).numpy(force=True) for part in (truth.angle.sin(), truth.angle.cos()))
+    if truth is not None and truth.range_m is not None and view != PROFILE:
+        farthest, elevation = truth.range_m.tolist(), 0 * truth.angle if truth.elevation is None else truth.elevation
+        ground, height = truth.range_m * elevation.cos(), truth.range_m * elevation.sin()
+        true = (ground, height) if view == SIDE else (ground * truth.angle.sin(), ground * truth.angle.cos())
+        x, y = (part.numpy(force=True) for part in true)
         axes.scatter(x, y, s=130, facecolors="none", edgecolors="darkorange", linewidths=0.9, label="truth")
-    axes.plot(0, 0, "k^", markersize=7, clip_on=False, label="radar")
-    axes.set(xlabel="x (m), along the array", ylabel="y (m), broadside", aspect="equal")
     reach = 1.06 * max([1e-3, *(t.range_m or 0 for t in (*targets, *result.suspects)), *farthest])
-    axes.set(xlim=(-reach, reach), ylim=(0, reach))
+    axes.set(xlabel=_LABELS[view][0], ylabel=_LABELS[view][1], xlim=(-reach * (view == ABOVE), reach))
+    if view != PROFILE:
+        axes.plot(0, 0, "k^" if view == ABOVE else "k>", markersize=7, clip_on=False, label="radar")
+        height = max(reach / 4, *np.abs(axes.get_ylim()))
+        axes.set(aspect="equal", ylim=(0, reach) if view == ABOVE else (-height, height))
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.25)
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False, fontsize="small")
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False, fontsize="small")
 
 
 def motion_reach(motion: np.ndarray) -> float:
@@ -76,5 +107,11 @@ def draw_map(
     axes.set(xlabel=label, ylabel="range (m)", title=title)
 
 
-def _places(targets: Sequence[Target]) -> np.ndarray:
-    return np.array([(target.x_m, target.y_m) for target in targets], float).reshape(-1, 2).T
+def _places(targets: Sequence[Target], view: str) -> np.ndarray:
+    def place(target: Target) -> tuple[float, float]:
+        distance = target.range_m or 0
+        if view == SIDE:
+            return distance * math.cos(target.elevation or 0), target.z_m or 0
+        return target.position(distance)[:2] if view == ABOVE else (distance, target.power_db)
+
+    return np.array(list(map(place, targets))).reshape(-1, 2).T

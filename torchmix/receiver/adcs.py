@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from torchmix.errors import InputError, require_count
+from torchmix.model.radar import Radar
 from torchmix.model.tensors import ArrayLike, as_real, violated
 
 MAX_BITS = 8
@@ -54,18 +55,29 @@ def checked_positive(name: str, value: ArrayLike) -> Tensor:
 
 
 def checked_mask(name: str, value: ArrayLike, size: tuple[int, ...] | None = None) -> Tensor:
-    """Boolean (rx,) or (rx, pulse), kept on the CPU, where it decides shapes without stalling an accelerator."""
+    """Boolean (rx,), (rx, pulse) or, if `size` has three axes, (rx, pulse, fast).
+
+    It is kept on the CPU, where it decides shapes without stalling an accelerator.
+    """
     mask = as_real(name, value).detach().cpu()
-    fits = mask.ndim in (1, 2) if size is None else mask.shape in (size[:1], size[:2])
+    fits = mask.ndim in (1, 2, 3) if size is None else mask.shape in (size[:1], size[:2], size)
     if not fits or violated((mask == 0) | (mask == 1)):
         wanted = "" if size is None else f" for {size[0]} receivers and {size[1]} pulses"
-        raise InputError(f"{name} is {mask.tolist()!s:.80} of shape {tuple(mask.shape)}{wanted}; {MASK_ADVICE}")
+        raise InputError(
+            f"{name} is {mask.flatten()[:32].tolist()!s:.80} of shape {tuple(mask.shape)}{wanted}; {MASK_ADVICE}"
+        )
     return mask.bool()
 
 
 def per_pulse(mask: Tensor, axes: int = 2) -> Tensor:
-    """An (rx,) or (rx, pulse) mask or weight with axes of 1 appended, up to so many axes."""
+    """A mask or weight that starts with the receivers, with axes of 1 appended, up to so many axes."""
     return mask[(..., *[None] * (axes - mask.ndim))]
+
+
+def pulses_present(radar: Radar, valid: Tensor | None) -> Tensor:
+    """(rx, pulse) on the CPU: the pulses with any valid sample."""
+    mask = torch.ones(1, dtype=torch.bool, device="cpu") if valid is None else valid.cpu()
+    return per_pulse(mask, 3).any(2).expand(radar.receivers, radar.pulses)
 
 
 def per_element(values: Tensor, axes: int) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmix.errors import InputError
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
-from torchmix.model.tensors import ArrayLike, as_complex, as_real, broadcasts_to, cast, violated
+from torchmix.model.tensors import ArrayLike, as_complex, as_parts, as_real, as_tensor, broadcasts_to, cast, violated
 from torchmix.receiver.adcs import (
     checked_bits,
     checked_full_scale,
@@ -19,6 +19,7 @@ from torchmix.receiver.adcs import (
     checked_positive,
     checked_step,
     per_pulse,
+    pulses_present,
 )
 from torchmix.receiver.quantizer import ADC_FIELDS, MixedQuantizer
 
@@ -36,6 +37,7 @@ class Capture:
     Args:
         samples: complex (..., rx, pulse), or (..., rx, pulse, fast) if the radar is raw. Precise ones are as measured.
             The I and Q of coarse ones are odd integers up to `2**bits - 1`, of either sign, so +-1 +-j for one bit.
+            With real sampling, samples and thresholds are real.
         high_precision: boolean mask, (rx,) or (rx, pulse). Every sample is precise if omitted.
         thresholds: complex, broadcasting to `samples`. Required if any sample is coarse.
         bits, step, full_scale, valid: as for `MixedQuantizer`. Samples that are not valid may hold anything.
@@ -60,7 +62,7 @@ class Capture:
         truth: Scene | None = None,
         noise_std: ArrayLike = None,
     ) -> None:
-        self.samples = as_complex("samples", samples)
+        self.samples = _channels("samples", samples, radar)
         shape, size = tuple(self.samples.shape), (radar.receivers, radar.pulses)
         if shape[-2 - radar.is_raw :][:2] != size or len(shape) < 2 + radar.is_raw or not self.samples.numel():
             raise InputError(
@@ -80,7 +82,7 @@ class Capture:
             raise InputError(f"bits is {bits}, but high_precision is missing; it is false for the few-bit receivers")
         every = [True] * radar.receivers
         self.high_precision = checked_mask("high_precision", every if high_precision is None else high_precision, size)
-        self.valid = None if valid is None else checked_mask("valid", valid, size)
+        self.valid = None if valid is None else checked_mask("valid", valid, radar.sample_shape)
         if not self.present.any():
             raise InputError("valid is false everywhere, so there are no samples; it is true where a sample is good")
         if thresholds is None and self.coarse.any():
@@ -88,6 +90,7 @@ class Capture:
                 f"thresholds are missing, and the {self._kind} receivers need them; give 0 if they were zero"
             )
         levels = as_complex("thresholds", 0.0 if thresholds is None else thresholds)
+        levels = levels.real if radar.real_sampling else levels  # there is no Q to compare with the rest
         if not broadcasts_to(levels.shape, shape):
             raise InputError(f"thresholds of shape {tuple(levels.shape)} do not broadcast to samples of shape {shape}")
         self.thresholds = levels.to(self.samples)[(None,) * (len(shape) - levels.ndim)]
@@ -118,9 +121,18 @@ class Capture:
 
     @property
     def present(self) -> Tensor:
-        """The valid samples. Like `precise` and `coarse`, a boolean (rx, pulse) on the CPU."""
-        mask = self.high_precision.new_ones(1) if self.valid is None else self.valid
-        return per_pulse(mask).expand(self.radar.receivers, self.radar.pulses)
+        """The pulses with any valid sample. Like `precise` and `coarse`, a boolean (rx, pulse) on the CPU."""
+        return pulses_present(self.radar, self.valid)
+
+    @property
+    def parts(self) -> Tensor:
+        """The samples as real (..., 2), or with real sampling (..., 1)."""
+        return as_parts(self.samples)
+
+    def per_sample(self, pulses: Tensor) -> Tensor:
+        """The valid samples of some (rx, pulse) pulses, as a mask on the CPU that broadcasts to one element's parts."""
+        mask = per_pulse(pulses, self.axes + 1)
+        return mask if self.valid is None or self.valid.ndim < 3 else mask & self.valid[..., None]
 
     @property
     def precise(self) -> Tensor:
@@ -150,7 +162,7 @@ class Capture:
         """Boolean (...): where `fault` would be empty, found without waiting for the device."""
         usable = torch.ones(self.batch_shape, dtype=torch.bool, device=self.samples.device)
         for sound, among in self._checks():
-            usable &= (sound | ~per_pulse(among, self.axes + 1).to(sound.device)).flatten(-self.axes - 1).all(-1)
+            usable &= (sound | ~self.per_sample(among).to(sound.device)).flatten(-self.axes - 1).all(-1)
         return usable
 
     def fault(self) -> str:
@@ -163,11 +175,13 @@ class Capture:
         if beyond and self.full_scale is not None:
             return f"receivers {beyond} (counted from 0) hold samples beyond full_scale, {float(self.full_scale):g}"
         if wrong:
-            parts, coarse, top = torch.view_as_real(self.samples.detach()), self.coarse, 2**self.bits - 1
-            wanted = "signs, +-1 +-j" if self.bits == 1 else f"odd integers from {-top} to {top}"
+            parts, top = self.parts.detach().cpu(), 2**self.bits - 1
+            coarse = parts[self.per_sample(self.coarse)[..., 0].expand(parts.shape[:-1])]
+            signs = "signs, +-1" + " +-j" * self.samples.is_complex()
+            wanted = signs if self.bits == 1 else f"odd integers from {-top} to {top}"
             return (
                 f"receivers {wrong} (counted from 0) are {self._kind} in high_precision, but their samples are not "
-                f"{wanted}{_why_not_codes(parts.movedim((-self.axes - 1, -self.axes), (0, 1))[coarse], top)}"
+                f"{wanted}{_why_not_codes(coarse, top)}"
             )
         return ""
 
@@ -208,7 +222,7 @@ class Capture:
 
     def _checks(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Which parts (..., 2) are sound, and the (rx, pulse) samples among which they must be."""
-        parts, coarse = torch.view_as_real(self.samples.detach()), self.coarse
+        parts, coarse = self.parts.detach(), self.coarse
         yield (finite := parts.isfinite()), self.present
         yield self.thresholds.isfinite()[..., None], coarse
         limit = None if self.full_scale is None else _OVERSHOOT * self.full_scale.to(parts)
@@ -219,13 +233,13 @@ class Capture:
         """The receivers with a part (..., 2) that is not sound, among some (rx, pulse) samples."""
         if not among.any() or not violated(sound):
             return []
-        unsound = ~sound.cpu() & per_pulse(among, self.axes + 1)
+        unsound = ~sound.cpu() & self.per_sample(among)
         return unsound.movedim(-self.axes - 1, 0).flatten(1).any(1).nonzero()[:, 0].tolist()
 
     def _refuse_signs_as_precise(self) -> None:
         if self.samples.is_meta or (self.full_scale is not None and self.full_scale == 1):
             return
-        parts, precise = torch.view_as_real(self.samples.detach()), self.precise
+        parts, precise = self.parts.detach(), self.precise
         with_numbers = self._offenders(parts.isnan(), precise)
         with_other_values = self._offenders((parts.abs() == 1) | parts.isnan(), precise)
         if wrong := sorted(set(with_numbers) - set(with_other_values)):
@@ -242,6 +256,16 @@ def standalone(capture: Capture) -> Capture:
     for holder in (alone, alone.radar):
         vars(holder).update({k: v.detach().clone() for k, v in vars(holder).items() if isinstance(v, Tensor)})
     return alone
+
+
+def _channels(name: str, value: ArrayLike, radar: Radar) -> Tensor:
+    """Complex, or with real sampling real."""
+    if not radar.real_sampling:
+        return as_complex(name, value)
+    tensor = as_tensor(name, value)
+    if tensor.is_complex() and violated(~(tensor.imag.abs() > 0)):
+        raise InputError(f"{name} are complex, but real_sampling says that there is no Q channel")
+    return tensor.real
 
 
 def _is_code(parts: Tensor, top: int) -> Tensor:

@@ -7,11 +7,14 @@ constant.
 import copy
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmix.model.axes import Axes
+from torchmix.model.paths import EXACT, PLANE_WAVE
 from torchmix.model.steering import Steering
 from torchmix.model.tensors import real_parts
 from torchmix.receiver.adcs import per_element, per_pulse
@@ -36,7 +39,7 @@ class Likelihood:
         order: (rx,) the capture's number of each receiver.
         precise, coarse: (rx, pulse) masks of the valid samples, on the CPU.
         readings: flat (..., part), with I and Q interleaved.
-        quietness: flat (part,) factors on eta, where some receivers have a noise level of their own; else None.
+        noise_weight: flat (part,) factors on eta, where some receivers have a noise level of their own; else None.
     """
 
     def __init__(self, capture: Capture) -> None:
@@ -46,19 +49,33 @@ class Likelihood:
         self.order = torch.argsort(~capture.precise.all(1), stable=True)
         self.precise, self.coarse = capture.precise[self.order], capture.coarse[self.order]
         self.may_clip = capture.full_scale is not None and bool(self.precise.any())
-        self.steering = Steering.of(self.radar, device, dtype).select(self.order.to(device))
         readings = Readings.of(capture).flattened(self.order.to(device), capture.axes)
         rms = self._signal_rms(readings)
         self.scale = torch.where(rms > 0, rms, 1)
         self.has_scale = (rms > 0) | bool(self.precise.any())  # signs against zero thresholds have none
+        self.steering = self.steering_on(Axes.of(self.radar))
         self.readings = readings.divided(self.scale[..., None])
-        self.quietness: Tensor | None = None
+        self.noise_weight: Tensor | None = None
         self.removals: tuple[Removal, ...] = ()
-        thresholds = capture.thresholds / per_element(self.scale, capture.axes)
+        thresholds = capture.thresholds.to(dtype.to_complex()) / per_element(self.scale, capture.axes)
         if capture.rx_scales is not None:
             thresholds = thresholds / per_pulse(capture.rx_scales.to(rms), capture.axes)
         thresholds = thresholds.expand(*capture.batch_shape, *self.precise.shape, *[-1] * self.radar.is_raw)
         self.thresholds = thresholds.index_select(-capture.axes, self.order.to(device))
+
+    def steering_on(self, axes: Axes, propagation: str = PLANE_WAVE, dtype: torch.dtype | None = None) -> Steering:
+        """With the receivers in this likelihood's order."""
+        steering = Steering.of(self.radar, self.scale.device, dtype or self.scale.dtype, axes, propagation)
+        return steering.select(self.order.to(self.scale.device))
+
+    def fitted_steering(self, propagation: str = PLANE_WAVE) -> Steering:
+        """Centred, and on the axes that a fit estimates."""
+        return self.steering_on(self.axes.with_motion() if propagation == EXACT else self.axes, propagation).centred()
+
+    @cached_property
+    def axes(self) -> Axes:
+        """Those that the capture can measure."""
+        return Axes.measured(self.radar, self.present[self.order.argsort()])
 
     @property
     def present(self) -> Tensor:
@@ -81,14 +98,12 @@ class Likelihood:
     def whitening(self, eta: Tensor) -> Tensor:
         """(..., 1 or part), from eta (...)."""
         factor = math.sqrt(2) * eta[..., None]
-        return factor if self.quietness is None else factor * self.quietness
+        return factor if self.noise_weight is None else factor * self.noise_weight
 
     def expand(self, echo: Tensor, eta: Tensor, curved: bool = True) -> Expansion:
-        """For an echo in the shape of the samples."""
-        whitening = self.whitening(eta)
-        return self.readings.expand(
-            (real_parts(echo, len(self.shape)) - self.readings.reference) * whitening, whitening, curved
-        )
+        """For a complex echo that has the batch axes of `eta`, and then the samples in their order."""
+        whitening, parts = self.whitening(eta), real_parts(echo, echo.ndim - eta.ndim)
+        return self.readings.expand((parts - self.readings.reference) * whitening, whitening, curved)
 
     def negative_log(self, echo: Tensor, eta: Tensor) -> Tensor:
         return self.expand(echo, eta, curved=False).misfit - self.values * eta.log()

@@ -41,7 +41,8 @@ class MixedQuantizer(nn.Module):
         bits, step: of the coarse ADCs, whose cell edges lie at `thresholds + k step` for |k| < 2**(bits - 1). The step
             is one number, or one for each batch element.
         full_scale: the precise ADCs clip I and Q at plus and minus this.
-        valid: a mask like `high_precision`, false where a sample is lost. Such samples come out as zero.
+        valid: a mask like `high_precision`, or for raw samples (rx, pulse, fast), false where a sample is lost. Such
+            samples come out as zero.
         learnable: make the thresholds parameters of this module.
     """
 

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmix.model.tensors import as_parts
 from torchmix.receiver.adcs import per_element, per_pulse
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.probit import cell_terms, cost_and_mills, curvature
@@ -36,6 +37,11 @@ class Expansion(NamedTuple):
     def misfit(self) -> Tensor:
         return self.cost.sum(-1)
 
+    def by_log_eta(self) -> tuple[Tensor, Tensor]:
+        """The slope and the curvature of each reading's negative log-likelihood in ln(eta)."""
+        slope = (self.gap * self.slope).sub_(self.resolved)
+        return slope, self.lever.square().mul_(self.curvature).add_(self.stiffness)
+
 
 def is_clipped(parts: Tensor, full_scale: Tensor) -> Tensor:
     return parts.abs() >= (1 - 1e-6) * full_scale.to(parts)  # a file in single precision rounds the limit
@@ -54,20 +60,20 @@ class Readings:
     @classmethod
     def of(cls, capture: Capture) -> "Readings":
         """In the units of the signal ahead of the receivers' own scales."""
-        parts = torch.view_as_real(capture.samples)
-        precise, coarse = (
-            per_pulse(mask.to(parts.device), capture.axes + 1) for mask in (capture.precise, capture.coarse)
-        )
+        parts = capture.parts
+        precise, coarse = (capture.per_sample(mask).to(parts.device) for mask in (capture.precise, capture.coarse))
         values = torch.where(precise, parts, 0)
         readings = cls(values, precise.to(parts.dtype) if capture.precise.any() else None, None, None)
         if capture.full_scale is not None and readings.is_value is not None:
             clipped = is_clipped(values, capture.full_scale)
             readings = cls(values, readings.is_value * ~clipped, values.detach().sign() * clipped, None)
         if capture.coarse.any():
-            offsets = torch.where(coarse, torch.view_as_real(capture.thresholds), 0)
+            offsets = torch.where(coarse, as_parts(capture.thresholds), 0)
             readings = readings._with_codes(torch.where(coarse, parts, 0), offsets, capture)
         if capture.rx_scales is not None:
             readings = readings.divided(per_pulse(capture.rx_scales.to(parts), capture.axes + 1))
+        if parts.shape[-1] == 1:  # with real sampling, every Q reading is missing
+            readings = readings._mapped(lambda field: torch.nn.functional.pad(field, (0, 1)))
         return readings
 
     def divided(self, scale: Tensor) -> "Readings":
@@ -108,6 +114,12 @@ class Readings:
     def values(self) -> Tensor:
         """`is_value`, also where there is none."""
         return torch.zeros_like(self.reference) if self.is_value is None else self.is_value
+
+    @cached_property
+    def counts(self) -> tuple[int, int]:
+        """How many readings are values, and how many are cells."""
+        cells = (int(field.count_nonzero()) for field in (self.side, self.half_width) if field is not None)
+        return int(self.values.count_nonzero()), sum(cells)
 
     def expand(self, gap: Tensor, whitening: Tensor, curved: bool = True) -> Expansion:
         """Differentiable. `whitening` is the factor in `gap`. If not `curved`, one edge's curvature is left out."""

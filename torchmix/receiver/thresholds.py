@@ -27,7 +27,8 @@ def level_thresholds(
         per: "pulse", "receiver" or "both".
 
     Returns:
-        Complex (..., 1 or rx, 1 or pulse), in the units of the samples, with one more axis of 1 for raw samples.
+        Complex (..., 1 or rx, 1 or pulse), in the units of the samples, with one more axis of 1 for raw samples. With
+        real sampling they are real.
     """
     require_count("levels", levels, 2)
     power = as_real("power", power)
@@ -36,4 +37,5 @@ def level_thresholds(
     axes = (*schedule_shape(radar, per), *[1] * radar.is_raw)
     shape = (*power.shape, *axes, 2)
     steps = torch.randint(levels, shape, generator=generator_from(seed), device="cpu").to(power)
-    return torch.view_as_complex(2 * steps / (levels - 1) - 1) * (power[(..., *[None] * len(axes))] / 2).sqrt()
+    unit, power = torch.view_as_complex(2 * steps / (levels - 1) - 1), power[(..., *[None] * len(axes))]
+    return unit.real * power.sqrt() if radar.real_sampling else unit * (power / 2).sqrt()

@@ -1,7 +1,7 @@
 """Distributions of scenes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmix.errors import InputError
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
-from torchmix.model.steering import cells_apart
+from torchmix.model.steering import Steering
 
 _PLACING_ROUNDS = 200
 
@@ -29,6 +29,8 @@ class ListedTarget:
     phase_spread: float = 0.0
     range_m: float = 0.0
     range_spread: float = 0.0
+    elevation: float = 0.0
+    elevation_spread: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class ScatteredTargets:
     max_doppler: float = math.pi
     min_range_m: float | None = None  # for raw frames; by default two cells short of either end
     max_range_m: float | None = None
+    max_elevation: float = math.pi / 9  # for planar arrays
 
 
 class Draw(NamedTuple):
@@ -81,47 +84,56 @@ class ScenePrior:
     def draw(self, radar: Radar, scenes: int, rng: np.random.Generator) -> Draw:
         listed = _draw_listed(self.targets, radar, scenes, rng)
         scattered = _draw_scattered(self.scattered, radar, listed, rng)
-        targets = Scene(*(np.concatenate(pair, -1) for pair in zip(listed, scattered, strict=True)))
+        targets = Scene(**{key: np.concatenate([listed[key], scattered[key]], -1) for key in listed})
         noise_std = torch.from_numpy(np.full(scenes, float(self.noise_std)))
-        return Draw(targets, Scene(*_draw_listed(self.reflectors, radar, scenes, rng)), noise_std)
+        return Draw(targets, Scene(**_draw_listed(self.reflectors, radar, scenes, rng)), noise_std)
 
     def mean_echo(self, radar: Radar) -> Tensor:
         """Averaged over 4096 scenes. Scattered targets have random phases, so they add nothing to it."""
         rng, listed = np.random.default_rng(0), self.targets + self.reflectors
-        crowds = (Scene(*(field.ravel() for field in _draw_listed(listed, radar, 64, rng))) for _ in range(64))
+        draws = (_draw_listed(listed, radar, 64, rng) for _ in range(64))
+        crowds = (Scene(**{key: values.ravel() for key, values in draw.items()}) for draw in draws)
         return reduce(torch.add, (crowd.echo(radar) for crowd in crowds)) / 4096
 
 
 def _draw_listed(
     targets: tuple[ListedTarget, ...], radar: Radar, scenes: int, rng: np.random.Generator
-) -> tuple[np.ndarray, ...]:
+) -> dict[str, np.ndarray]:
     def jitter(field: str) -> np.ndarray:
         return rng.uniform(-1, 1, (scenes, len(targets))) * [getattr(target, f"{field}_spread") for target in targets]
 
     angle = np.clip(jitter("angle") + [target.angle for target in targets], -math.pi / 2, math.pi / 2)
     doppler = jitter("doppler") + [target.doppler for target in targets]
-    fields = angle, doppler, np.exp(1j * jitter("phase")) * [target.amplitude for target in targets]
-    return (*fields, jitter("range") + [target.range_m for target in targets]) if radar.is_raw else fields
+    amplitude = np.exp(1j * jitter("phase")) * [target.amplitude for target in targets]
+    fields = {"angle": angle, "doppler": doppler, "amplitude": amplitude}
+    if radar.is_raw:
+        fields["range_m"] = jitter("range") + [target.range_m for target in targets]
+    if radar.is_planar:
+        elevation = jitter("elevation") + [target.elevation for target in targets]
+        fields["elevation"] = np.clip(elevation, -math.pi / 2, math.pi / 2)
+    return fields
 
 
 def _draw_scattered(
-    spec: ScatteredTargets, radar: Radar, listed: tuple[np.ndarray, ...], rng: np.random.Generator
-) -> tuple[np.ndarray, ...]:
-    scenes, first = listed[0].shape
-    angle, doppler = (np.pad(values, ((0, 0), (0, spec.count))) for values in listed[:2])
-    ranges = [np.pad(values, ((0, 0), (0, spec.count))) for values in listed[3:]]
+    spec: ScatteredTargets, radar: Radar, listed: dict[str, np.ndarray], rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    scenes, first = listed["angle"].shape
+    fields = {key: np.pad(values, ((0, 0), (0, spec.count))) for key, values in listed.items()}
+    steering = Steering.of(radar, torch.device("cpu"), torch.float64)
+    uncoupled = replace(steering, fast=steering.fast and replace(steering.fast, pulse_share=0))  # apart in true range
+    spans = {"range_m": _range_limits(spec, radar)} if "range_m" in fields and spec.count else {}
+    spans |= {"elevation": (-spec.max_elevation, spec.max_elevation)} if "elevation" in fields else {}
     for target in range(first, first + spec.count):
         unplaced = np.arange(scenes)
         for _ in range(_PLACING_ROUNDS):
             place = rng.uniform(-1, 1, (2, len(unplaced))) * [[spec.max_angle], [spec.max_doppler]]
             if target - first < spec.on_grid:
                 place = np.round(place * 128 / math.pi) * math.pi / 128
-            angle[unplaced, target], doppler[unplaced, target] = place
-            for range_m in ranges:
-                range_m[unplaced, target] = rng.uniform(*_range_limits(spec, radar), len(unplaced))
-            delays = [2 * math.pi * range_m[unplaced] / radar.max_range_m for range_m in ranges]
-            places = torch.from_numpy(np.stack([np.sin(angle[unplaced]), doppler[unplaced], *delays], 1))
-            distance = cells_apart(radar.cell, places[..., target, None], places[..., :target])[:, 0]
+            fields["angle"][unplaced, target], fields["doppler"][unplaced, target] = place
+            for key, span in spans.items():
+                fields[key][unplaced, target] = rng.uniform(*span, len(unplaced))
+            coords = Scene(**{key: values[unplaced] for key, values in fields.items()}).coordinates(uncoupled)
+            distance = steering.axes.apart(coords[..., target, None], coords[..., :target])[:, 0]
             unplaced = unplaced[(distance < spec.separation_cells).any(-1).numpy()]
             if not len(unplaced):
                 break
@@ -133,7 +145,7 @@ def _draw_scattered(
     share[:, :2] = [0, 1][: spec.count]
     size = 1 - share * (1 - weakest) if spec.uniform_amplitude else weakest**share
     amplitude = size * np.exp(2j * math.pi * rng.random(size.shape))
-    return angle[:, first:], doppler[:, first:], amplitude, *(range_m[:, first:] for range_m in ranges)
+    return {key: values[:, first:] for key, values in fields.items()} | {"amplitude": amplitude}
 
 
 def _range_limits(spec: ScatteredTargets, radar: Radar) -> tuple[float, float]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmix.errors import require_count, require_memory
+from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.model.tensors import as_real
@@ -40,11 +41,12 @@ class AdcLayout:
     def quantizer(self, radar: Radar, power: Tensor, seed: int | torch.Generator) -> MixedQuantizer:
         """For a signal of mean power (...)."""
         fields = {name: getattr(self, name) for name in ADC_FIELDS}
+        channels = 1 if radar.real_sampling else 2
         if self.step is None:
-            fields["step"] = matched_step(self.bits, power)
+            fields["step"] = matched_step(self.bits, power * (2 / channels))
         if self.thresholds is None:
             if self.bits > 1:
-                power = 2 * (as_real("step", fields["step"]).expand_as(power) * (1 - 1 / self.levels) / 2) ** 2
+                power = channels * (as_real("step", fields["step"]).expand_as(power) * (1 - 1 / self.levels) / 2) ** 2
             fields["thresholds"] = level_thresholds(radar, power, per=self.per, levels=self.levels, seed=seed)
         return MixedQuantizer(**fields)
 
@@ -57,6 +59,7 @@ class Scenario:
     adc: AdcLayout
     prior: ScenePrior
     seed: int = 0
+    propagation: str = PLANE_WAVE
 
     def trial(self, number: int) -> Capture:
         """An unbatched capture, whose truth lists the targets and then the reflectors."""
@@ -64,10 +67,9 @@ class Scenario:
         rng = np.random.default_rng([self.seed, number])
         scene, noise_std = self.prior.draw(self.radar, 1, rng).everything[0], self.prior.noise_std
         threshold_seed, noise_seed = rng.integers(2**62, size=2).tolist()
-        adc = self.adc.quantizer(
-            self.radar, received_power(scene.echo(self.radar), noise_std, self.radar.is_raw), threshold_seed
-        )
-        return simulate(self.radar, scene, adc, noise_std, noise_seed)
+        power = received_power(scene.echo(self.radar, self.propagation), noise_std, self.radar.is_raw)
+        adc = self.adc.quantizer(self.radar, power, threshold_seed)
+        return simulate(self.radar, scene, adc, noise_std, noise_seed, propagation=self.propagation)
 
     def trials(self, count: int) -> Capture:
         """The first trials, along one batch axis."""
@@ -75,7 +77,9 @@ class Scenario:
         self._require_size(count)
         captures = [self.trial(number) for number in range(count)]
         samples, thresholds = (torch.stack([getattr(c, name) for c in captures]) for name in ("samples", "thresholds"))
-        truth = Scene(*(torch.stack([getattr(c.truth, name) for c in captures]) for name in vars(captures[0].truth)))
+        truth = Scene(
+            **{key: torch.stack([getattr(c.truth, key) for c in captures]) for key in vars(captures[0].truth)}
+        )
         fields = captures[0].quantizer().description()
         fields["thresholds"] = thresholds
         if fields["step"] is not None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmix.errors import MAX_RAW_MEMORY_GB, InputError, require_memory
+from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.model.tensors import ArrayLike, abs_squared, as_real, cast, generator_from, violated
@@ -16,19 +17,29 @@ from torchmix.receiver.readings import is_clipped
 
 
 def simulate(
-    radar: Radar, scene: Scene, adc: MixedQuantizer, noise_std: ArrayLike, seed: int | torch.Generator | None = 0
+    radar: Radar,
+    scene: Scene,
+    adc: MixedQuantizer,
+    noise_std: ArrayLike,
+    seed: int | torch.Generator | None = 0,
+    *,
+    propagation: str = PLANE_WAVE,
 ) -> Capture:
     """Record a scene. The batch axes of the scene, the thresholds and `noise_std` broadcast.
 
     Args:
-        noise_std: (...) RMS of the complex noise, so I and Q each have variance `noise_std**2 / 2`.
-        seed: None draws from torch's global generator.
+        noise_std: (...) RMS of the complex noise, so I and Q each have variance `noise_std**2 / 2`. Real sampling
+            records the I channel alone.
+        seed: the default gives the same noise at every call. In a loop, pass None, which draws from torch's global
+            generator, or a new seed each time.
+        propagation: "plane-wave", or "exact" for true path lengths, which needs raw samples and a carrier.
     """
     size = 16 * 6 * math.prod((*scene.angle.shape[:-1], *radar.sample_shape)) * radar.is_raw
     require_memory(f"simulating {radar}", size, MAX_RAW_MEMORY_GB, "simulate fewer frames at a time")
-    echo, sigma = broadcast_echo(scene.echo(radar), adc, noise_std, radar.is_raw)
+    echo, sigma = broadcast_echo(scene.echo(radar, propagation), adc, noise_std, radar.is_raw)
     noise = torch.randn(echo.shape, generator=generator_from(seed), dtype=torch.complex128, device="cpu")
-    samples = adc(echo + per_element(sigma, 2 + radar.is_raw) * noise.to(echo), radar.is_raw)
+    analog = echo + per_element(sigma, 2 + radar.is_raw) * cast(noise, echo.device, echo.dtype)
+    samples = _recorded(adc, analog, radar)
     return Capture(radar, samples, **adc.description(), truth=scene, noise_std=sigma)
 
 
@@ -38,19 +49,22 @@ def quantize(capture: Capture, adc: MixedQuantizer) -> Capture:
         raise InputError(
             "the capture already has one-bit or few-bit receivers; only a full-precision one can be quantized"
         )
-    samples, fields = adc(capture.samples, capture.radar.is_raw), adc.description()
+    samples, fields = _recorded(adc, capture.samples, capture.radar), adc.description()
     if capture.valid is not None:
-        fields["valid"] = capture.valid if adc.valid is None else capture.present & per_pulse(adc.valid).cpu()
+        fields["valid"] = capture.valid
+        if adc.valid is not None:
+            axes = max(capture.valid.ndim, adc.valid.ndim, 2)
+            both = per_pulse(capture.valid, axes) & per_pulse(adc.valid, axes).cpu()
+            fields["valid"] = both.expand(capture.radar.sample_shape[:axes])
     if capture.full_scale is not None:
         limit = capture.full_scale.to(samples.real)
         if adc.full_scale is None or adc.full_scale > limit:
             fields["full_scale"] = limit
         # Beyond the limit the true value is lost, so a coarse reading is known only if no larger value would change it.
-        parts = torch.view_as_real(capture.samples.detach())
+        parts = torch.view_as_real(capture.samples.detach() + 0j)
         beyond = torch.view_as_complex(torch.where(is_clipped(parts, limit), parts * 1e9, parts))
-        unknown = (adc(beyond, capture.radar.is_raw) != samples) & per_pulse(capture.present, capture.axes).to(
-            samples.device
-        )
+        is_valid = capture.per_sample(capture.present)[..., 0].to(samples.device)
+        unknown = (_recorded(adc, beyond, capture.radar) != samples) & is_valid
         if violated(~unknown | per_pulse(adc.high_precision, capture.axes).to(samples.device)):
             raise InputError("the capture clips within the range of the new coarse ADCs, so their readings are unknown")
     kept = {name: getattr(capture, name) for name in ("rx_scales", "range_m", "truth", "noise_std")}
@@ -59,7 +73,13 @@ def quantize(capture: Capture, adc: MixedQuantizer) -> Capture:
 
 def received_power(echo: Tensor, noise_std: Tensor | float = 0.0, raw: bool = False) -> Tensor:
     """Mean |sample|^2 of each batch element, noise included."""
-    return abs_squared(echo).flatten(-2 - raw).mean(-1) + noise_std**2
+    power, noise = (abs_squared(echo), noise_std**2) if echo.is_complex() else (echo.square(), noise_std**2 / 2)
+    return power.flatten(-2 - raw).mean(-1) + noise
+
+
+def _recorded(adc: MixedQuantizer, analog: Tensor, radar: Radar) -> Tensor:
+    readings = adc(analog, radar.is_raw)
+    return readings.real if radar.real_sampling else readings
 
 
 def broadcast_echo(echo: Tensor, adc: MixedQuantizer, noise_std: ArrayLike, raw: bool = False) -> tuple[Tensor, Tensor]:

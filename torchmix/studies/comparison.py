@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.bounds.raw_fisher import echo_at
+from torchmix.bounds.jacobian import SceneJacobian
 from torchmix.design.dataset import SceneDataset, from_batch
 from torchmix.design.objective import CrbTrace, fast_samples, mean_loss
 from torchmix.design.placement import MAX_ENUMERATED, Loss, best_placement
@@ -48,14 +48,17 @@ class FreshScenes:
         self._radar, self._noise_std, size = scenario.radar, scenario.prior.noise_std, scenes_at_once(scenario.radar)
         scenes = SceneDataset(scenario.prior, self._radar, _BATCHES * size, scenario.seed + offset).batch
         self._draws = [
-            from_batch({key: x[start : start + size] for key, x in scenes.items()}, self._radar.is_raw)
+            from_batch({key: x[start : start + size] for key, x in scenes.items()}, self._radar)
             for start in range(0, _BATCHES * size, size)
         ]
 
     def power(self) -> float:
         radar = self._radar
-        echoes = (echo_at(radar, draw.everything, fast_samples(radar, turn)) for turn, draw in enumerate(self._draws))
-        return float(np.mean([received_power(echo, self._noise_std, radar.is_raw).mean() for echo in echoes]))
+        jacobians = (
+            SceneJacobian(radar, x.everything, samples=fast_samples(radar, k)) for k, x in enumerate(self._draws)
+        )
+        echoes = (jacobian.echo().real if radar.real_sampling else jacobian.echo() for jacobian in jacobians)
+        return float(np.mean([received_power(echo, self._noise_std).mean() for echo in echoes]))
 
     def loss(self, adc: MixedQuantizer | Tensor, objective: str = "weighted", recoded: Radar | None = None) -> Loss:
         return mean_loss(list(self._traces(adc, objective, recoded)))
@@ -126,7 +129,7 @@ def _changed(adc: MixedQuantizer, **changes: Any) -> MixedQuantizer:
 
 def _simple_thresholds(scenario: Scenario) -> Iterator[tuple[str, Tensor]]:
     """A raw echo swings about its mean within each pulse, so a rule there is to sit on one typical sample of it."""
-    echo = scenario.prior.mean_echo(scenario.radar)
+    echo = scenario.prior.mean_echo(scenario.radar) + 0j
     yield "mean echo", echo.mean(-1, keepdim=True) if scenario.radar.is_raw else echo
     if scenario.radar.is_raw:
         yield "one sample of the echo", echo[..., abs_squared(echo).sum((0, 1)).median(0).indices, None]
@@ -135,6 +138,6 @@ def _simple_thresholds(scenario: Scenario) -> Iterator[tuple[str, Tensor]]:
 
 def _edge_schedule(radar: Radar, budget: int) -> Tensor:
     """Among the outermost receivers at either end, as the CRB alone would have it."""
-    order, mask = radar.rx_positions.argsort(), torch.zeros(radar.receivers, radar.pulses, dtype=torch.bool)
+    order, mask = radar.antennas[1][0].argsort(), torch.zeros(radar.receivers, radar.pulses, dtype=torch.bool)
     mask[torch.cat([order[:budget], order[-budget:]])] = switching_schedule(2 * budget, radar.pulses, budget)
     return mask

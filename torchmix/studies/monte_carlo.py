@@ -9,6 +9,7 @@ from torchmix.derivatives import without_autocast
 from torchmix.errors import InputError, require_count
 from torchmix.imaging.grid import Grid
 from torchmix.io.atomic import PathLike
+from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.status import Status
 from torchmix.parallel import run_jobs
 from torchmix.scenes.scenario import Scenario
@@ -53,6 +54,8 @@ def monte_carlo(
         raise InputError("a study needs noise, but noise_std is 0")
     estimator = make_estimator(scenario.trial(0), method, false_alarm_rate, grid=grid)
     settings: dict[str, Any] = {"method": method, "false_alarm_rate": false_alarm_rate}
+    if scenario.propagation != PLANE_WAVE:
+        settings["propagation"] = scenario.propagation
     if grid is not None:
         settings["grid"] = [grid.shape[1], *grid.angle.round(decimals=9).tolist()]
     journal = None if out is None else Journal(out, scenario, settings)
@@ -69,4 +72,4 @@ def monte_carlo(
 
 def _trial(scenario: Scenario, estimator: Estimator, number: int) -> Trial:
     capture = scenario.trial(number)
-    return score(number, capture, estimator(capture), estimator.offsets, scenario.prior.count)
+    return score(number, capture, estimator(capture), estimator.offsets, scenario.prior.count, scenario.propagation)

@@ -1,13 +1,14 @@
 """Estimating the channels' gains from a frame.
 
-Each strong bin is fitted with gains of its own. Real echoes are not quite plane waves, so these differ by more than
-their noise. They are pooled as in a random-effects model with Student's t, which discounts the bins that disagree.
+Each strong range-Doppler cell of a fit shows gains of its own. Real echoes are not quite plane waves, so these differ by
+more than their noise. They are pooled as in a random-effects model with Student's t, which discounts those that disagree.
 """
 
 import copy
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,23 +16,33 @@ from torch import Tensor
 
 from torchmix.derivatives import refuse_derivatives, without_autocast
 from torchmix.errors import InputError
-from torchmix.faults.treatment import Treatment
-from torchmix.fitting.fitter import Fitter
-from torchmix.fitting.flaws import ChannelErrors
+from torchmix.faults.compensation import Compensation
+from torchmix.fitting.fit import Fit
+from torchmix.fitting.impairments import NEPER_DB, ChannelErrors
+from torchmix.model.axes import U
 from torchmix.model.codes import code_period
-from torchmix.model.steering import Steering, phasor
-from torchmix.model.tensors import abs_squared
+from torchmix.model.steering import Steering
+from torchmix.model.tensors import abs_squared, real_parts
 from torchmix.parallel import run_jobs
 from torchmix.receiver.capture import Capture, standalone
 from torchmix.receiver.likelihood import Likelihood
-from torchmix.targets.clutter import Clutter
-from torchmix.targets.compression import range_bins
+from torchmix.targets.cells import Cells
 from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator
 from torchmix.targets.methods import Estimator
-from torchmix.targets.ml import Solver
+from torchmix.targets.ranging import Ranging
 
-_MOST_BINS, _MOST_TARGETS, _MOST_PASSES = 48, 12, 5
+_MOST_CELLS = 48  # the strongest; weaker ones add next to nothing
 _TAIL = 4  # degrees of freedom of Student's t
+
+
+class _Echoes(NamedTuple):
+    """What some cells say of the errors, and the strongest one's direction."""
+
+    energy: Tensor  # (cell,)
+    gradient: Tensor  # (cell, error) their own estimates times their information
+    information: Tensor  # (cell, error, error)
+    cosines: Tensor  # (direction,)
+    std: Tensor
 
 
 @dataclass(frozen=True)
@@ -83,7 +94,7 @@ def calibrate(
 
     Args:
         angle: radians, of a reflector that is the strongest echo in its batch element. With TDM, BPM or DDM it must be
-            slow.
+            slow, and for a planar array at the array's own height.
         index: that element; by default the one with the strongest echo.
     """
     refuse_derivatives("calibrate", "train the gains through refine", capture, capture.radar)
@@ -93,32 +104,30 @@ def calibrate(
         raise InputError(f"the reflector's angle must lie within +-90 degrees, and in Python is in radians: {angle:g}")
     if capture.radar.receivers + capture.radar.transmitters < 3:
         raise InputError("one transmitter and one receiver have no gains to calibrate")
-    if capture.radar.is_raw:
-        if index is not None:
-            raise InputError(
-                "in a raw frame the reflector must be the strongest echo; to name its bin, use range_bins first"
-            )
-        capture = range_bins(capture)
     elements = [standalone(element).to("cpu", torch.float64) for element in capture.elements()]
     usable = [key for key, element in enumerate(elements) if not element.fault()]
-    usable = sorted(usable, key=lambda key: -float(_strongest_line(elements[key])[0]))[:_MOST_BINS]
+    usable = sorted(usable, key=lambda key: -float(_strongest_cell(elements[key])[0]))[:_MOST_CELLS]
     reference = usable[0] if index is None else _position(index, capture.batch_shape)
     if fault := elements[reference].fault():
         raise InputError(f"the reflector's bin cannot be used: {fault}")
-    flaw = ChannelErrors(Steering.of(elements[0].radar, torch.device("cpu"), torch.float64).centred())
-    logarithms = (
-        flaw.basis.new_zeros(len(flaw.slope)) if angle is None else _first_guess(elements[reference], math.sin(angle))
-    )
+    steering = Steering.of(elements[0].radar, torch.device("cpu"), torch.float64, Likelihood(elements[reference]).axes)
+    errors_of, sine = ChannelErrors(steering.centred()), steering.pulse.new_tensor([math.sin(angle or 0)])
+    stated, logarithms = steering.axes.stack({U: sine}, sine), errors_of.basis.new_zeros(errors_of.basis.shape[1])
+    if angle is not None:  # the phases of the reflector's echo, less the ideal
+        left, _, right = torch.linalg.svd(_strongest_cell(elements[reference])[1] / steering.pairs(stated)[0])
+        logarithms = 1j * torch.cat([(gains * gains.sum().conj()).angle() for gains in (left[:, 0], right[0])])
     receivers, keys = capture.radar.receivers, list(dict.fromkeys([reference, *usable]))
-    estimator = make_estimator(capture, "ml", DEFAULT_FALSE_ALARM_RATE, max_targets=_MOST_TARGETS)
+    # Weak echoes hardly matter, and in a range bin the long search for them is slow.
+    most = 12 * min(math.prod(capture.radar.sample_shape[2:]), 10)
+    estimator = make_estimator(capture, "ml", DEFAULT_FALSE_ALARM_RATE, max_targets=most)
 
     def calibration() -> Calibration:
         rx, tx = (part - part.mean() for part in (logarithms[:receivers], logarithms[receivers:]))
         return Calibration(tx.exp(), rx.exp())
 
-    for _ in range(_MOST_PASSES):
+    for _ in range(5):
         jobs = run_jobs(
-            partial(_own_errors, estimator),
+            partial(_echoes, estimator, errors_of),
             lambda key: calibration().apply(elements[key]),
             keys,
             workers=workers,
@@ -129,27 +138,33 @@ def calibrate(
             raise InputError(
                 "no echo is strong enough to calibrate on" + " in the reflector's bin" * (angle is not None)
             )
-        errors, covariance, scatter = _pooled(*(torch.stack([result[k] for result in found.values()]) for k in (0, 1)))
-        logarithms = logarithms + errors.to(flaw.basis) @ flaw.basis
+        energy, gradient, information = (torch.cat([echoes[k] for echoes in found.values()]) for k in range(3))
+        strongest = energy.topk(min(len(energy), _MOST_CELLS)).indices
+        errors, covariance, scatter = _pooled(gradient[strongest], information[strongest])
+        logarithms = logarithms + errors.to(errors_of.basis) @ errors_of.basis
         if angle is not None:
-            logarithms = logarithms + 1j * flaw.slope * (found[reference][2] - math.sin(angle))
-        if errors @ torch.linalg.solve(covariance, errors) < len(errors):  # the step is within its own uncertainty
+            logarithms = logarithms + 1j * (found[reference].cosines - stated[: len(errors_of.slope), 0]) @ (
+                errors_of.slope + 0j
+            )
+        # What linearizing leaves of a step is about its square, unless the fits themselves took it.
+        if (errors * errors_of.USUAL).square().mean() * errors.norm() < covariance.trace().sqrt() / 2 or not scatter:
             break
     gain_std, phase_std = (
-        float(((part.mT @ covariance) * part.mT).sum(1).max().sqrt()) for part in (flaw.basis.real, flaw.basis.imag)
+        float(((part.mT @ covariance) * part.mT).sum(1).max().sqrt())
+        for part in (errors_of.basis.real, errors_of.basis.imag)
     )
     if angle is not None:
-        phase_std = math.hypot(phase_std, float(found[reference][3] * flaw.slope.abs().max()))
+        phase_std = math.hypot(phase_std, float((found[reference].std @ errors_of.slope.abs()).max()))
     warnings = (
         "without a reflector at a known angle, a common slope of phase stays, and with it a shift of all angles"
         * (angle is None),
-        f"the echoes disagree by {math.degrees(scatter * flaw.USUAL):.0f} degrees or its equal in gain, more than "
+        f"the echoes disagree by {math.degrees(scatter * errors_of.USUAL):.0f} degrees or its equal in gain, more than "
         "noise explains, so they are no plane waves; a corner reflector in a clear space gives better gains"
         * (scatter > 0.1),
     )
     return replace(
         calibration(),
-        gain_std_db=20 / math.log(10) * gain_std,
+        gain_std_db=NEPER_DB * gain_std,
         phase_std=phase_std,
         warnings=tuple(filter(None, warnings)),
     )
@@ -162,74 +177,81 @@ def _position(index: int | tuple[int, ...], batch_shape: tuple[int, ...]) -> int
         raise InputError(f"the reflector's bin {index} is not within the batch axes {batch_shape}") from error
 
 
-def _strongest_line(capture: Capture) -> tuple[Tensor, Tensor]:
-    """The energy and the (rx, tx) gains of the strongest slow Doppler line."""
+def _strongest_cell(capture: Capture) -> tuple[Tensor, Tensor]:
+    """The energy and the (rx, tx) gains of the strongest slow range-Doppler cell."""
     likelihood = Likelihood(capture)
-    code, samples = likelihood.steering.code, likelihood.expected_samples()[likelihood.order.argsort()]
-    bins = 16 * code.shape[1]
-    lines = torch.fft.fft(samples[:, None] * torch.linalg.pinv(code).mT, bins) * likelihood.scale
-    slow = torch.fft.fftfreq(bins, device="cpu").abs() <= 0.5 / code_period(code)
-    energy, best = (abs_squared(lines).sum((0, 1)) * slow).max(0)
-    return energy, lines[..., best]
-
-
-def _first_guess(capture: Capture, sine: float) -> Tensor:
-    """Logarithms of the receivers' and the transmitters' gains: the phases of the reflector's echo, less the ideal."""
-    steering = Steering.of(capture.radar, torch.device("cpu"), torch.float64)
-    ideal = phasor((steering.rx_phases + sine * steering.rx_slope)[:, None] + sine * steering.tx_slope)
-    left, _, right = torch.linalg.svd(_strongest_line(capture)[1] / ideal)
-    return 1j * torch.cat([(gains * gains.sum().conj()).angle() for gains in (left[:, 0], right[0])])
+    steering, samples = likelihood.steering, likelihood.expected_samples()[likelihood.order.argsort()]
+    bins = Ranging(capture.radar, steering).bins(samples.view(*samples.shape[:2], -1))
+    bins = bins[abs_squared(bins).sum((1, 2, 3)).topk(min(len(bins), 8)).indices].transpose(1, 2)
+    columns = 16 * bins.shape[-1]
+    dual = torch.linalg.pinv(steering.code).mT if steering.waveforms == 1 else steering.code.conj()
+    cells = torch.fft.fft(bins * dual, columns) * likelihood.scale
+    is_slow = torch.fft.fftfreq(columns, device="cpu").abs() <= 0.5 / code_period(steering.code)
+    energy, best = (abs_squared(cells).sum((1, 2)) * is_slow).flatten().max(0)
+    return energy, cells[best // columns, :, :, best % columns]
 
 
 @torch.inference_mode()
-def _own_errors(estimator: Estimator, capture: Capture) -> tuple[Tensor, Tensor, float, float] | None:
-    """One bin's errors times their information, that information, and its strongest sine with its deviation."""
-    treatment = Treatment(Likelihood(capture))
-    own = next(flaw for flaw in treatment.possible if isinstance(flaw, ChannelErrors))
-    fitter = Fitter(treatment.screened)
-    solver = Solver(treatment, estimator.prior, 0, estimator.most, estimator.offsets)
-    fit = solver.converge(fitter.refit(fitter.start(), 8, 0.3), 1, mend=False)[0]
-    if not fit.order:
+def _echoes(estimator: Estimator, errors_of: ChannelErrors, capture: Capture) -> _Echoes | None:
+    """From a fit of one batch element, whose receivers may be in another order than those of `errors_of`."""
+    compensation = Compensation(Likelihood(capture))
+    detector, own = estimator.detector(compensation), ChannelErrors(compensation.screened.fitted_steering())
+    compensation.possible = [kind for kind in compensation.possible if not isinstance(kind, ChannelErrors)]
+    if not (fit := detector.first_round(detector.start())):
         return None
-    fit = solver.converge(fit.fitter.changed(fit, flaws=[own]), estimator.most)[0]
-    if groups := list(Clutter(fit, estimator.prior).diffuse_groups()):
-        # The main wave stands for each such line, and its rest counts as an error of the gains.
-        kept = sorted(set(range(fit.order)).difference(*(members for members, _ in groups)))
-        mains = [max(spots, key=lambda spot: abs(spot.amplitude)) for _, spots in groups]
-        place = torch.cat([fit.point.place[:, kept], *(spot.place[:, None] for spot in mains)], 1)
-        amplitude = torch.cat([fit.point.amplitude[kept], fit.point.amplitude.new_tensor([s.amplitude for s in mains])])
-        fit = fit.fitter.changed(fit, flaws=[own], targets=(place, amplitude))
-    if own not in fit.fitter.flaws or not fit.order or not fit.covariance.isfinite().all():
+    fit = detector.converge(fit.changed(impairments=[own]), estimator.most).fit
+    if not fit.sources or not fit.covariance.isfinite().all():
         return None
-    indices = fit.fitter.indices_of(own, fit)
-    precision = torch.linalg.inv(fit.covariance[indices][:, indices])
-    # Into the basis of the capture's own order of receivers.
-    order = torch.cat(
-        [
-            treatment.screened.order.argsort(),
-            capture.radar.receivers + torch.arange(capture.radar.transmitters, device="cpu"),
-        ]
-    )
-    basis = ChannelErrors(Steering.of(capture.radar, torch.device("cpu"), torch.float64).centred()).basis
-    turn = (basis.conj() @ own.basis[:, order].mT).real / own.USUAL**2
-    strongest = int(fit.point.amplitude.abs().argmax())
-    information = turn @ precision @ turn.mT - torch.eye(len(turn), dtype=turn.dtype, device="cpu")
-    return (
-        turn @ precision @ fit.parameters[indices],
-        information,
-        float(fit.point.place[0, strongest]),
-        float(fit.covariance[strongest, strongest].sqrt()),
+    basis = errors_of.by_pair[:, compensation.screened.order]
+    turn = (
+        errors_of.basis[
+            :,
+            torch.cat(
+                [compensation.screened.order, torch.arange(len(basis[0]), errors_of.basis.shape[1], device="cpu")]
+            ),
+        ].conj()
+        @ own.basis.mT
+    ).real
+    return _of_cells(
+        fit, Cells(fit, estimator.thresholds), basis, turn @ fit.objective.errors_of(fit.parameters)[own] / own.USUAL**2
     )
 
 
-def _pooled(pulls: Tensor, information: Tensor) -> tuple[Tensor, Tensor, float]:
-    """The errors, their covariance and the scatter between bins, from (bin, error) and (bin, error, error)."""
-    identity = torch.eye(pulls.shape[1], dtype=pulls.dtype, device="cpu")
+def _of_cells(fit: Fit, cells: Cells, basis: Tensor, fitted: Tensor) -> _Echoes:
+    """Each cell's strongest wave stands for it, and what that leaves counts as an error of the gains."""
+    (leaders, members), space, steering = cells.groups(), cells.space, fit.local.steering
+    strongest = cells.energy[leaders].topk(min(len(leaders), _MOST_CELLS)).indices
+    leaders, members, directions = leaders[strongest], members[strongest], fit.axes.directions
+    energy, is_point = cells.energy[leaders], ~members[:, fit.order :].any(1)
+    options = cells.explained(cells.sites[:, leaders], energy, members, 1)
+    is_slow = ~cells.thresholds.is_fast(cells.axes, options.sites.mT)
+    found, sites, _ = options.pick(options.explanations.cost.masked_fill(~is_slow, math.inf))
+    coords, amplitude, rest = cells.coords(found, sites)[..., 0].mT.clone(), found.amplitude[:, 0].clone(), found.rest
+    points = leaders[is_point]
+    coords[:, is_point], amplitude[is_point] = fit.coords[:, points], fit.amplitude[points]
+    rest[is_point] = cells.vectors(cells.sites[:, points], energy[is_point]) if len(points) else rest[:0]
+    slopes = 1j * (steering.rx_slope[:, :, None] + steering.tx_slope[:, None])
+    patterns = torch.cat([slopes, torch.ones_like(basis[:1]), 1j * torch.ones_like(basis[:1]), basis])
+    rows = real_parts(space.of_gains((steering.pairs(coords) * amplitude[:, None, None])[:, None] * patterns), 1)
+    free, rows = rows[:, : directions + 2], rows[:, directions + 2 :]
+    own_information = 2 * free @ free.mT + 0.1 * torch.eye(directions + 2).to(free)
+    rows = rows - (2 * rows @ free.mT) @ torch.linalg.solve(own_information, free)
+    information = 2 * rows @ rows.mT
+    gradient = 2 * (rows @ real_parts(rest, 1)[..., None])[..., 0] + information @ fitted
+    std = torch.linalg.inv(own_information[0]).diagonal()[:directions].sqrt()
+    return _Echoes(
+        energy * fit.likelihood.scale**2 / fit.parameters.eta**2, gradient, information, coords[:directions, 0], std
+    )
+
+
+def _pooled(gradients: Tensor, information: Tensor) -> tuple[Tensor, Tensor, float]:
+    """The errors, their covariance and the scatter between cells, from (cell, error) and (cell, error, error)."""
+    identity = torch.eye(gradients.shape[1], dtype=gradients.dtype, device="cpu")
     information = information + 1e-6 * identity
-    estimates, variances = torch.linalg.solve(information, pulls), torch.linalg.inv(information)
+    estimates, variances = torch.linalg.solve(information, gradients), torch.linalg.inv(information)
     best = (math.inf, estimates[0], identity, 0.0)
     for scatter in [0, *np.logspace(-3, 0.5, 15).tolist()]:
-        precision, weights = torch.linalg.inv(variances + scatter**2 * identity), torch.ones_like(pulls[:, 0])
+        precision, weights = torch.linalg.inv(variances + scatter**2 * identity), torch.ones_like(gradients[:, 0])
         for _ in range(30):
             weighted = precision * weights[:, None, None]
             covariance = torch.linalg.inv(weighted.sum(0) + identity / 100)

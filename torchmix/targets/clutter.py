@@ -1,125 +1,136 @@
-"""What to report in place of sources that the data do not bear out as points: the main directions of their lines."""
+"""What to report of the cells that the data do not bear out as points: their main directions, at the likeliest speed."""
 
 import math
-from collections.abc import Iterator
-from functools import cached_property
 
-import numpy as np
-from scipy.sparse.csgraph import connected_components
+import torch
+from torch import Tensor
 
-from torchmix.targets.lines import Explanation
-from torchmix.targets.order import RULED_OUT
-from torchmix.targets.sources import Sources, is_cluttered
-from torchmix.targets.spots import ALONE_CELLS, CROWDED_CELLS, Spot
-
-_MOST_WAVES = 4  # of one line
-_REACH_CELLS = 3.0  # sources further from a peak add only sidelobes to it
+from torchmix.fitting.settings import MOST_WAVES, RULED_OUT, SAME_PEAK, TEST_LEVEL
+from torchmix.model.axes import DIRECTIONS, DOPPLER
+from torchmix.model.phases import slowest_alias
+from torchmix.targets.cells import Cells, Options
+from torchmix.targets.detections import Detection
+from torchmix.targets.waves import Explanations
 
 
-class Clutter(Sources):
-    def diffuse_groups(self) -> Iterator[tuple[list[int], list[Spot]]]:
-        """The points of each chain of sources that the data do not bear out, and the spots that stand for it."""
-        order, lines = self._fit.order, list(self._lines(self._ranking))
-        doubted = [line for line in lines if line.cost > line.diffuse + RULED_OUT]
-        # One such line, or a flaw, shows that the scene or the array is not ideal, and then a fast Doppler needs proof.
-        is_rough = bool(doubted or self._fit.fitter.flaws) or is_cluttered(self._fit)
-        for line in (line for line in lines if self._is_fast[line.members].any()):
-            leader, is_alone = line.members[0], len(line.members) == 1
-            if not (is_rough or (is_alone and self._seems_static(line.site, line.vector))):
-                doubted += [line] * bool(not is_alone and line.cost > line.fewer)
-                continue
-            # Beside a stronger slow source, it is what an error between the transmitters looks like.
-            is_ghost = not self._is_fast[leader] or line.cost + RULED_OUT > line.fewer
-            if is_ghost or not self._prior.is_fast(next(self._waves(line.vector, line.site, leader)).place[:, None]):
-                doubted.append(line)
-        if doubted:
-            labels = self._chains()
-            for label in sorted({labels[line.members[0]] for line in doubted}):
-                members = self._ranking[labels[self._ranking] == label]
-                yield members[members < order].tolist(), list(self._spots(members))
+def clutter_detections(cells: Cells) -> tuple[Tensor, list[Detection]]:
+    """A (cell, source) mask of the members of such cells, and the detections that stand for them."""
+    fit, thresholds = cells.fit, cells.thresholds
+    leaders, members = cells.groups()
+    is_fast = thresholds.is_fast(cells.axes, cells.sites[:, leaders])
+    if not len(leaders) or cells.space.size < 3:  # any echo is one wave in two dimensions
+        return members[:0], []
+    space, nats = cells.space, cells.energy[leaders]
+    present, rest = cells.present_cost(leaders, members), cells.vectors(cells.sites[:, leaders], 1 + 0 * nats)
+    residual = space.judge(rest, rest[:, :0].real)
+    # A lone point that leaves only noise is what it seems, unless its speed is in question.
+    is_rough = residual[0] + RULED_OUT < residual[1]
+    is_suspect = is_fast & (_still_odds(cells, cells.sites[:, leaders], nats) > 0)
+    is_suspect |= is_fast & (fit.is_cluttered or bool(fit.objective.impairments) or bool(is_rough.any()))
+    if not (chosen := is_rough | is_suspect | present.isinf() | (members.sum(1) > 1)).any():
+        return members[:0], []
+    clear_fast, clear = int((is_fast & ~chosen).sum()), int((~chosen).sum())
+    leaders, members, present, is_fast, is_suspect = (
+        x[chosen] for x in (leaders, members, present, is_fast, is_suspect)
+    )
+    sites, most = _centres(cells, leaders, members), min(max(space.size // 3, 1), MOST_WAVES // 2)
+    options = cells.explained(sites, members.to(nats) @ cells.energy, members, most, soften=True)
+    cost = torch.minimum(options.explanations.cost, options.explanations.clean_cost) + _crowding(cells, options)
+    prior = _speed_penalty(cells, options, cost, clear_fast, clear)
+    sites = options.pick(cost + prior)[1]
+    is_slow = ~thresholds.is_fast(cells.axes, sites.mT)
+    doubted = (cost.amin(1) + RULED_OUT < present) | (is_suspect & is_slow)
+    if not doubted.any():
+        return members[:0], []
+    options = Options(Explanations(*(x[doubted] for x in options.explanations)), *(x[doubted] for x in options[1:]))
+    return members[doubted], _detections(cells, options, (cost + prior)[doubted])
 
-    def _chains(self) -> np.ndarray:
-        """(source,) labels. Crowds of points cancel against the next crowd, so they are linked from further away."""
-        apart = self._cells_from(self._sites[:, None], self._sites)
-        labels = connected_components(apart < CROWDED_CELLS, directed=False)[1]
-        points = labels[: self._fit.order]
-        in_crowd = np.r_[np.bincount(points)[points] > 2, np.zeros(len(self._diffuse), bool)]
-        reach = np.where(in_crowd & in_crowd[:, None], ALONE_CELLS, CROWDED_CELLS)
-        return connected_components(apart < reach, directed=False)[1]
 
-    @cached_property
-    def _is_fast(self) -> np.ndarray:
-        return np.r_[self._prior.is_fast(self._fit.point.place).cpu().numpy(), np.zeros(len(self._diffuse), bool)]
+def _centres(cells: Cells, leaders: Tensor, members: Tensor) -> Tensor:
+    """(axis, cell): the members' mean site, by energy, in their leader's alias."""
+    gaps, share = cells.sites[:, None] - cells.sites[:, leaders, None], members * cells.energy
+    for axis, name in enumerate(cells.axes.names):
+        gaps[axis] = slowest_alias(gaps[axis], cells.thresholds.period if name == DOPPLER else 1)
+    return cells.sites[:, leaders] + (gaps * share).sum(2) / share.sum(1).clamp_min(1e-30)
 
-    def _seems_static(self, site: np.ndarray, vector: np.ndarray) -> bool:
-        return bool(abs(site[0]) < 3 * _noise_cells(np.vdot(vector, vector).real) * self._cell[0])
 
-    def _proof(self, site: np.ndarray, vector: np.ndarray, source: int) -> float:
-        """The nats that a fast Doppler must win by. Each diffuse line is one more chance for it to win by luck.
+def _crowding(cells: Cells, options: Options) -> Tensor:
+    """(cell, option): infinite where two waves are one peak, as they then cancel each other."""
+    found = options.explanations
+    is_wave = found.amplitude != 0
+    near = cells.fit.axes.only(DIRECTIONS).apart(found.cosines.mT, found.cosines.mT) < SAME_PEAK
+    return torch.where((near & is_wave[..., None] & is_wave[..., None, :]).sum((2, 3)) > found.count, math.inf, 0)
 
-        Far more is asked at the fringe of a stronger slow echo, which is likely a part of the same object, and where
-        the slow Doppler is zero: more things stand still than move at just the speed that looks like it.
-        """
-        near = self._members(site, _REACH_CELLS)
-        is_fringe = near[0] != source and not self._is_fast[near[0]]
-        return (RULED_OUT + math.log1p(len(self._diffuse))) * (
-            3 if is_fringe or self._seems_static(site, vector) else 1
+
+def _still_odds(cells: Cells, sites: Tensor, nats: Tensor) -> Tensor:
+    """The log odds that an echo of so many nats stands still, if half of all things do."""
+    if DOPPLER not in cells.axes:
+        return torch.zeros_like(nats)
+    period, std = cells.thresholds.period, _deviation(nats) * cells.axes.cell[0]
+    return (math.sqrt(2 * math.pi) / std).log() - (slowest_alias(sites[0], period) / std).square() / 2
+
+
+def _speed_penalty(cells: Cells, options: Options, cost: Tensor, clear_fast: int, clear: int) -> Tensor:
+    """(cell, option) nats against the fast aliases, from the share of the capture's cells that are clearly fast.
+
+    More is asked where the slow alias stands still, or lies beside a stronger slow echo and is likely a part of it.
+    """
+    thresholds = cells.thresholds
+    is_fast = thresholds.is_fast(cells.axes, options.sites.mT)
+    if not is_fast.any():
+        return torch.zeros_like(cost)
+    fast, slow = (cost.masked_fill(mask, math.inf).amin(1) for mask in (~is_fast, is_fast))
+    is_clear = fast + 2 * RULED_OUT < slow
+    others = clear_fast + is_clear.sum() - is_clear.to(cost)
+    odds = (others / (clear + len(cost)) + TEST_LEVEL).log()
+    sites, nats = options.sites[:, 0].mT, options.vectors[:, 0].abs().square().sum(1)
+    still = _still_odds(cells, sites, nats / options.explanations.level[:, 0]).clamp_min(0)
+    stronger = (cells.axes.apart(sites, sites, thresholds.period) < 3) & (nats > nats[:, None])
+    beside = stronger.to(cost) @ torch.stack([~is_clear, is_clear], 1).to(cost) > 0
+    penalty = torch.where(beside[:, 1], -RULED_OUT * ~beside[:, 0], RULED_OUT * beside[:, 0] - odds) + still
+    return penalty[:, None] * is_fast
+
+
+def _detections(cells: Cells, options: Options, cost: Tensor) -> list[Detection]:
+    (found, sites, _), space, axes = options.pick(cost), cells.space, cells.fit.axes
+    is_diffuse = found.cost < found.clean_cost
+    found = found._replace(level=torch.where(is_diffuse, found.level, 1))
+    coords, (across, energy) = cells.coords(found, sites), space.deviations(found)
+    # An extended echo has no one range or Doppler: it is given a spread of a twentieth of a cell.
+    along = (_deviation(energy).square() + 0.05**2).sqrt()[..., None] * sites.new_tensor(cells.axes.cell)
+    std = torch.nn.functional.pad(torch.cat([across, along], 2), (0, len(axes) - axes.located))
+    aliases: dict[tuple[int, int], list[Tensor]] = {}
+    # At each other Doppler alias, the waves of its best explanation stand for this one's, strongest for strongest.
+    period, rank = cells.thresholds.period, found.amplitude.abs().argsort(dim=1, descending=True)
+    by_alias = cost.unflatten(1, (period, -1))
+    for alias in range(period):
+        others = cost.masked_fill(
+            torch.arange(cost.shape[1], device=cost.device) // by_alias.shape[2] != alias, math.inf
         )
-
-    def _spots(self, members: np.ndarray) -> Iterator[Spot]:
-        """A chain's echo is taken apart line by line, from the peak nearest to its strongest source down."""
-        space = self._space
-        taken: list[int] = []
-        found: list[np.ndarray] = []
-        for leader in members:
-            if any(self._cells_from(self._sites[leader], site) < 1 for site in found):
-                continue
-            near = np.r_[members, taken].astype(int)
-            near = near[self._cells_from(self._sites[leader], self._sites[near]) < _REACH_CELLS]
-            site, vector = self._peak(near, self._sites[leader])
-            is_new = all(self._cells_from(site, other) > CROWDED_CELLS for other in found)
-            if not found or (is_new and np.vdot(vector, vector).real > space.size + self._prior.isolated):
-                found.append(site)
-                taken.append(self._add_source(-space.restore(vector, site[0]), site))
-                yield from self._waves(vector, site, leader)
-
-    def _peak(self, members: np.ndarray, site: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The site within half a cell at which some sources' line has the most energy, and that line."""
-        space, steps = self._space, np.linspace(-0.5, 0.5, 17)
-        if self._fast is not None:
-            shifts = [site + [0, step] * self._cell for step in steps[::4]]
-            energy = [np.linalg.norm(space.project(self._echoes_at(members, x).sum(0), x[0])) for x in shifts]
-            site = shifts[int(np.argmax(energy))]
-        dopplers = site[0] + steps * self._cell[0]
-        vectors = space.project(self._samples(members, site), dopplers)
-        best = np.linalg.norm(vectors, axis=1).argmax()
-        return np.r_[dopplers[best], site[1:]], vectors[best]
-
-    def _waves(self, vector: np.ndarray, site: np.ndarray, source: int) -> Iterator[Spot]:
-        space, like, proof = self._space, self._fit.point.place, self._proof(site, vector, source)
-        nothing = space.peel(vector, vector[None][:0])[0]
-        most = int(np.clip(space.size // 3, 1, _MOST_WAVES))
-        level = min(space.explain(vector, 1, nothing.level), key=lambda option: option.cost).level
-        apart = CROWDED_CELLS * self._fit.fitter.cell[0]
-        options = [e for e in space.explain(vector, most, level) if np.diff(np.sort(e.sine)).min(initial=2) > apart]
-
-        def price(explanation: Explanation) -> float:
-            place = self._targets(explanation, site)[0]
-            unproved = explanation.cost + proof > nothing.cost
-            fast = (math.inf if unproved else 1.5 * proof) if self._prior.is_fast(place)[0] else 0
-            return explanation.cost + fast + float(self._prior.surcharge(place).sum())
-
-        best = min(options, key=price)
-        (place, amplitude), (sine_std, energy) = self._targets(best, site), space.deviations(best)
-        for wave, rivals in enumerate(space.rival_places(vector, best, RULED_OUT)):
-            aliases = [like.new_tensor([sine, site[0] + alias * self._span[0], *site[1:]]) for alias, sine in rivals]
-            aliases = [other for other in aliases if not self._prior.is_outside(other[:, None])]
-            # The peak was found to a step of its grid.
-            cells = np.hypot(_noise_cells(energy[wave]), np.array([1 / 16, 1 / 4])[: len(site)] / math.sqrt(12))
-            std = like.new_tensor([sine_std[wave], *(cells * self._cell)])
-            yield Spot(place[:, wave], complex(amplitude[wave]), std, aliases, extended=True)
+        rival, rival_sites, _ = options.pick(others)
+        is_open = (others.amin(1) < cost.amin(1) + RULED_OUT) & (rival_sites != sites).any(1)
+        theirs, order = cells.coords(rival, rival_sites), rival.amplitude.abs().argsort(dim=1, descending=True)
+        for cell in is_open.nonzero()[:, 0].tolist():
+            for place, wave in enumerate(rank[cell].tolist()):
+                aliases.setdefault((cell, wave), []).append(
+                    theirs[cell, :, order[cell, min(place, rival.count[cell] - 1)]]
+                )
+    is_rival, grid = space.rival_directions(found, RULED_OUT)
+    for cell, wave, beam in (is_rival & (found.amplitude != 0)[..., None]).nonzero().tolist():
+        aliases.setdefault((cell, wave), []).append(torch.cat([grid[:, beam], coords[cell, len(grid) :, wave]]))
+    extended, amplitudes = (is_diffuse | (found.count > 1)).tolist(), found.amplitude.tolist()
+    return [
+        Detection(
+            coords[cell, :, wave],
+            amplitudes[cell][wave],
+            std[cell, wave],
+            aliases.get((cell, wave), ()),
+            extended[cell],
+        )
+        for cell, wave in (found.amplitude != 0).nonzero().tolist()
+    ]
 
 
-def _noise_cells(energy: float) -> float:
-    """The deviation of a Doppler or a delay, in cells, for an echo of so many nats."""
-    return math.sqrt(1.5 / (energy + 1)) / math.pi
+def _deviation(nats: Tensor) -> Tensor:
+    """That of a Doppler or a delay, in cells."""
+    return (1.5 / (nats + 1)).sqrt() / math.pi

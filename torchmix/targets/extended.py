@@ -1,7 +1,7 @@
 """Reporting an extended object once, at its true power.
 
 Point targets can only mimic an extended one by crowding into a cell, often with huge amplitudes that cancel. The fit
-keeps such a group, since it explains the samples and so uncovers weak targets. The report replaces it by the peaks of
+keeps such a cluster, since it explains the samples and so uncovers weak targets. The report replaces it by the peaks of
 its own matched-filter response.
 """
 
@@ -13,30 +13,32 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchmix.fitting.fit import Fit
-from torchmix.model.steering import wrap
+from torchmix.fitting.settings import SAME_PEAK
+from torchmix.model.phases import wrap
 from torchmix.model.tensors import abs_squared
-from torchmix.targets.spots import ALONE_CELLS, CROWDED_CELLS, Spot
+from torchmix.targets.detections import Detection
 
+_ALONE = 2.0  # cells; points further apart do not cancel each other
 _ONE_PEAK = 0.8  # share of a pair's energy that a single point explains
 _CANCELLING = 1.3  # a pair's amplitude over that point's
 _MOST_CANCELLING = 4.0  # equal, opposed targets 0.4 cells apart reach 1.9
-_LEAST_PEAK = 0.25  # of a group's further peaks over its first
+_LEAST_PEAK = 0.25  # of a cluster's further peaks over its first
 
 
-def extended_groups(fit: Fit, std: Tensor, among: list[int]) -> Iterator[tuple[list[int], list[Spot]]]:
-    """The members of each extended group among some of the points, and the peaks that stand for them."""
-    place = fit.point.place[:, among]
-    distance = fit.fitter.cells_apart(place, place).cpu().numpy()
-    if (distance < CROWDED_CELLS).sum() <= len(distance):
+def unresolved_clusters(fit: Fit, std: Tensor, among: list[int]) -> Iterator[tuple[list[int], list[Detection]]]:
+    """The members of each unresolved cluster among some of the points, and the peaks that stand for them."""
+    distance = fit.apart[among][:, among].cpu().numpy()
+    if (distance < SAME_PEAK).sum() <= len(distance):
         return
     extended = np.zeros(len(distance), bool)
-    for members in _components(distance < CROWDED_CELLS):
-        alone = (distance[members] < ALONE_CELLS).any(0).sum() == 2
-        extended[members] = len(members) > 2 or _Group(fit, std, [among[k] for k in members]).cancels(alone)
-    # The fringe of such a crowd cancels against its core, and so does the next crowd, so they must be merged.
-    for members in _components((distance < np.where(extended[:, None], ALONE_CELLS, 1)) & extended):
+    is_paired = (distance < SAME_PEAK).sum(1) > 1  # two pairs in one cell are one cluster
+    for members in _components(distance < np.where(is_paired & is_paired[:, None], 1, SAME_PEAK)):
+        alone = (distance[members] < _ALONE).any(0).sum() == 2
+        extended[members] = len(members) > 2 or _Cluster(fit, std, [among[k] for k in members]).cancels(alone)
+    # The fringe of a cluster cancels against its core, and so does the next cluster, so they must be merged.
+    for members in _components((distance < np.where(extended[:, None], _ALONE, 1)) & extended):
         chosen = [among[k] for k in members]
-        yield chosen, _Group(fit, std, chosen).peaks()
+        yield chosen, _Cluster(fit, std, chosen).peaks()
 
 
 def _components(linked: np.ndarray) -> list[list[int]]:
@@ -44,48 +46,49 @@ def _components(linked: np.ndarray) -> list[list[int]]:
     return [np.flatnonzero(labels == label).tolist() for label in range(count) if (labels == label).sum() > 1]
 
 
-class _Group:
+class _Cluster:
     def __init__(self, fit: Fit, std: Tensor, members: list[int]) -> None:
-        self._fitter, self._steering, self._floor = fit.fitter, fit.fitter.steering, std[:, members].amin(1)
-        self._place, self._amplitude = fit.point.place[:, members], fit.point.amplitude[members]
+        self._steering, self._floor, self._axes = fit.objective.steering, std[:, members].amin(1), fit.axes
+        self._coords, self._amplitude = fit.coords[:, members], fit.amplitude[members]
 
     def cancels(self, alone: bool) -> bool:
         """Two opposed targets are believed if they stand alone, show two peaks, and do not far exceed their echo."""
-        peak, gram = self.peaks()[0], self._steering.overlaps(self._place, self._place)
-        single = abs(peak.amplitude) ** 2 * self._steering.energies(peak.place[:, None])[0]
+        peak, gram = self.peaks()[0], self._steering.overlaps(self._coords, self._coords)
+        single = abs(peak.amplitude) ** 2 * self._steering.overlaps(peak.coords[:, None])[0]
         one_peak = single > _ONE_PEAK * (self._amplitude.conj() @ gram @ self._amplitude).real
         return bool(
             self._amplitude.abs().max()
             > (_MOST_CANCELLING if alone and not one_peak else _CANCELLING) * abs(peak.amplitude)
         )
 
-    def peaks(self) -> list[Spot]:
-        place, amplitude, cell = self._place, self._amplitude, self._place.new_tensor(self._fitter.cell)[:, None]
-        steps = torch.cartesian_prod(*[place.new_tensor([0, -1, 1])] * len(cell)).mT * cell
+    def peaks(self) -> list[Detection]:
+        coords, amplitude, cell = self._coords, self._amplitude, self._coords.new_tensor(self._axes.cell)[:, None]
+        sides = [coords.new_tensor([0, -1, 1][: 3 if axis < self._axes.located else 1]) for axis in range(len(cell))]
+        steps = torch.stack(torch.meshgrid(sides, indexing="ij")).flatten(1) * cell
         grid, share = (
-            (place[..., None] + steps[:, None] / 2).flatten(1),
+            (coords[..., None] + steps[:, None] / 2).flatten(1),
             abs_squared(amplitude) / abs_squared(amplitude).sum(),
         )
-        peaks: list[Spot] = []
+        peaks: list[Detection] = []
         while grid.shape[1] and len(peaks) < len(share):
-            top, size = self._best_match(grid, place, amplitude)
+            top, size = self._best_match(grid, coords, amplitude)
             for halving in range(2, 8):
-                top, size = self._best_match(top + steps / 2**halving, place, amplitude)
+                top, size = self._best_match(top + steps / 2**halving, coords, amplitude)
             if peaks and size.abs() < _LEAST_PEAK * abs(peaks[0].amplitude):
                 break
-            offsets = torch.cat([(self._place - top)[:1], wrap(self._place - top)[1:]])
+            offsets = wrap(self._coords - top)
             peaks.append(
-                Spot(top[:, 0], complex(size), (offsets.square() @ share + self._floor**2).sqrt(), extended=True)
+                Detection(top[:, 0], complex(size), (offsets.square() @ share + self._floor**2).sqrt(), extended=True)
             )
-            place, amplitude = torch.cat([place, top], 1), torch.cat([amplitude, -size])
-            grid = grid[:, self._fitter.cells_apart(grid, top)[:, 0] >= 1]
+            coords, amplitude = torch.cat([coords, top], 1), torch.cat([amplitude, -size])
+            grid = grid[:, self._axes.apart(grid, top)[:, 0] >= 1]
         return peaks
 
-    def _best_match(self, grid: Tensor, place: Tensor, amplitude: Tensor) -> tuple[Tensor, Tensor]:
-        grid = torch.cat([grid[:1].clamp(-1, 1), grid[1:]])
+    def _best_match(self, grid: Tensor, coords: Tensor, amplitude: Tensor) -> tuple[Tensor, Tensor]:
+        grid = self._axes.confined(grid)
         response, energy = (
-            self._steering.overlaps(grid, place) @ amplitude,
-            self._steering.energies(grid).clamp_min(1e-30),
+            self._steering.overlaps(grid, coords) @ amplitude,
+            self._steering.overlaps(grid).clamp_min(1e-30),
         )
         best = (abs_squared(response) / energy).argmax(0, keepdim=True)
         return grid[:, best], response[best] / energy[best]

@@ -14,14 +14,16 @@ from torchmix.errors import MAX_MEMORY_GB, MAX_RAW_MEMORY_GB, InputError, requir
 from torchmix.imaging.classical import check_size
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES
+from torchmix.model.axes import Axes, refuse_slanted_line
+from torchmix.model.paths import EXACT, checked_propagation
 from torchmix.model.radar import Radar, require_range_bins
 from torchmix.model.tensors import ArrayLike, as_real, violated
 from torchmix.parallel import run_jobs
 from torchmix.receiver.capture import Capture, standalone
+from torchmix.targets.detector import AUTO
 from torchmix.targets.methods import Estimator
-from torchmix.targets.order import Prior
 from torchmix.targets.result import Estimate, Result
-from torchmix.targets.search import search_grid
+from torchmix.targets.thresholds import Thresholds
 
 METHODS = ("ml", "mlikes-relax", "fft-cfar")
 DEFAULT_FALSE_ALARM_RATE = 0.005
@@ -40,6 +42,7 @@ def estimate(
     max_angle: float | None = None,
     max_doppler: float | None = None,
     max_speed_mps: float | None = None,
+    propagation: str = AUTO,
     grid: Grid | None = None,
     max_memory_gb: float | None = None,
     workers: int | None = None,
@@ -57,13 +60,17 @@ def estimate(
         max_targets: the most targets fitted in one batch element: 64 in a bin and 1000 in a raw frame by default.
         max_angle, max_doppler, max_speed_mps: what is known of the targets, in radians, radians per pulse or m/s, to
             either side. Aliases beyond are ruled out, and echoes that clearly come from there are suspects.
+        propagation: "plane-wave", "exact" for true path lengths, or "auto" for whichever fits the strongest echoes of
+            each raw frame better. Each result says which it used.
         grid: the mLIKES grid of "mlikes-relax".
         max_memory_gb: refuse a problem whose work for one batch element would need more; 4, or for raw frames 8.
         workers, cluster: local processes, or a Dask `Client` or address. The result does not depend on them.
     """
     refuse_derivatives("estimate", "pass its targets to refine", capture, capture.radar)
     view = _view(capture.radar, max_angle, max_doppler, max_speed_mps)
-    estimator = make_estimator(capture, method, false_alarm_rate, count, max_targets, grid, max_memory_gb, view)
+    estimator = make_estimator(
+        capture, method, false_alarm_rate, count, max_targets, grid, max_memory_gb, view, propagation
+    )
     levels = None if noise_std is None else capture.per_element("noise_std", as_real("noise_std", noise_std)).flatten()
     if levels is not None and method == "fft-cfar":
         raise InputError('"fft-cfar" finds the noise level by itself; leave noise_std out')
@@ -120,6 +127,7 @@ def make_estimator(
     grid: Grid | None = None,
     max_memory_gb: float | None = None,
     view: tuple[float, float] = (1.0, math.pi),
+    propagation: str = AUTO,
 ) -> Estimator:
     """For captures with this one's radar and ADC layout. `estimate` explains the settings."""
     radar = capture.radar
@@ -131,9 +139,13 @@ def make_estimator(
         raise InputError(f'method "{method}" uses no grid; a grid is for "mlikes-relax"')
     if method == "mlikes-relax":
         require_range_bins(radar, "mlikes-relax")
+    if checked_propagation(propagation, radar, AUTO) == EXACT and method != "ml":
+        raise InputError(f'method "{method}" takes echoes for plane waves; propagation "exact" is for "ml"')
+    refuse_slanted_line(radar)
+    axes, fast = Axes.measured(radar, capture.present), math.prod(radar.sample_shape[2:])
     max_targets = (MAX_RAW_TARGETS if radar.is_raw else MAX_TARGETS) if max_targets is None else max_targets
     require_count("max_targets", max_targets)
-    samples = int(capture.present.sum()) * math.prod(radar.sample_shape[2:])
+    samples = int(capture.present.sum()) * fast
     most = min(max_targets, max(samples // 4, 1))
     if count is not None:
         require_count("count", count, 0)
@@ -143,20 +155,18 @@ def make_estimator(
 
     if max_memory_gb is None:
         max_memory_gb = MAX_RAW_MEMORY_GB if radar.is_raw else MAX_MEMORY_GB
-    cells, slow = math.prod(search_grid(radar).shape), capture.present.numel()
-    flaws = 2 * (radar.receivers + radar.transmitters)
-    if radar.is_raw:  # arrays over the samples, over the targets and their pulses, and over pairs of parameters
-        entries = 32 * math.prod(radar.sample_shape) + 16 * most * (slow + radar.sample_shape[2]) + 3 * (5 * most) ** 2
-    else:
-        entries = 5 * (4 * most + flaws) * slow
+    cells = math.prod(4 / cell for cell in axes.cell[: axes.directions]) * 2 * radar.pulses
+    slow, parameters = capture.present.numel(), (len(axes) + 2) * most + 2 * (radar.receivers + radar.transmitters)
+    # A Jacobian, or else arrays over the samples, over the targets' factors and over pairs of parameters.
+    entries = 5 * parameters * slow if fast == 1 else 32 * slow * fast + 16 * most * (slow + fast) + 3 * parameters**2
     size = (entries + 8 * cells) * capture.samples.element_size()
-    what = f"estimating up to {most} targets with {radar} over {cells} cells"
-    advice = "use fewer pulses or a lower max_targets" if radar.is_raw else "check that positions are in wavelengths"
+    what = f"estimating up to {most} targets with {radar} over {cells:.0f} cells"
+    advice = (
+        "check that positions are in wavelengths" if 8 * cells > entries else "use fewer pulses or a lower max_targets"
+    )
     require_memory(what, size, max_memory_gb, f"{advice}, or raise max_memory_gb")
     grid = grid or Grid.for_radar(radar)
     exact = method != "mlikes-relax" or check_size(capture, grid, None, max_memory_gb)
-    prior, offsets = (
-        Prior.for_rate(radar, false_alarm_rate, *view),
-        alias_offsets(radar, capture.high_precision, capture.valid),
-    )
-    return Estimator(method, prior, offsets, count or 0, most, grid, exact)
+    thresholds = Thresholds.for_rate(radar, axes, false_alarm_rate, *view)
+    offsets = alias_offsets(radar, capture.high_precision, capture.valid)
+    return Estimator(method, thresholds, offsets, count or 0, most, grid, exact, propagation)

@@ -1,183 +1,176 @@
-"""Adding targets to the fit of a range bin, and dropping them.
+"""Adding targets to a fit, and dropping them.
 
-Targets that are not yet modelled pass for noise, so a *run* of additions is taken on trust and judged whole. It goes on
-while its members gain more than noise ordinarily does. It owes the margin against false alarms once, and its last
-member must pass on its own, as the last of a set of real targets does by uncovering the noise.
+In few readings, targets that are not yet modelled pass for noise. So a dense fit takes a *run* of additions on trust, and
+judges it whole. The run goes on while its members gain more than noise ordinarily does. It owes the margin against false
+alarms once, and its last member must pass on its own, as the last of a set of real targets does by uncovering the noise.
 """
 
-import math
-from collections.abc import Callable
 from functools import cache, partial
 
 import torch
 from torch import Tensor
 
-from torchmix.faults.evidence import MARGIN, at_own_noise
+from torchmix.faults.compensation import Compensation
+from torchmix.faults.evidence import at_own_noise
 from torchmix.faults.residual import stands_out
-from torchmix.faults.treatment import Treatment
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.fitter import ROUGH
-from torchmix.fitting.flaws import Flaw
-from torchmix.model.steering import wrap
-from torchmix.targets.audit import Audit
-from torchmix.targets.lobes import settle
-from torchmix.targets.order import Prior
-from torchmix.targets.pricing import SMALL_GAIN, penalty, price, surplus
-from torchmix.targets.search import Candidates, Search
-from torchmix.targets.sources import is_cluttered, is_on_a_line, leeway
-
-_LONGEST_RUN = 16  # noise that is not white would lead one on without end
-_RUNS = 5  # that are explored at once, each with as many candidates
+from torchmix.fitting.settings import BEAM_WIDTH, LEAST_GROWTH, LONGEST_RUN, ROUGH, SMALL_GAIN, Effort
+from torchmix.model.phases import wrap
+from torchmix.targets.aliases import Aliases
+from torchmix.targets.cells import Cells, Edit
+from torchmix.targets.matching import Candidates
+from torchmix.targets.scan import Scan
+from torchmix.targets.thresholds import Thresholds
 
 
 class Growth:
-    """`least` is the fewest targets that a fit may keep, and `offsets` come from `alias_offsets`."""
+    """`least` is the fewest targets that a fit may keep."""
 
-    def __init__(self, treatment: Treatment, prior: Prior, least: int, offsets: Tensor) -> None:
-        self.search, self._treatment = Search(treatment.screened), treatment
-        self._prior, self._least, self._offsets, self._price = prior, least, offsets, partial(price, prior=prior)
-        self.settled_lines: set[Flaw] = set()  # for which no points came into question
+    def __init__(self, compensation: Compensation, thresholds: Thresholds, aliases: Aliases, least: int) -> None:
+        self.scan, self._compensation = Scan(compensation.screened, thresholds), compensation
+        self._thresholds, self._aliases, self._least, self._cost = thresholds, aliases, least, thresholds.model_cost
 
-    def grow(self, fit: Fit, most: int, mend: bool) -> Fit:
-        """Add targets while that pays, or if `mend` mend a fault where that pays more."""
-        prior, best, balance = self._prior, fit, 0.0
-        for _ in range(2 * most + _LONGEST_RUN):
-            if fit.order >= min(most, best.order + _LONGEST_RUN) or not (found := self._best_candidate(fit)):
-                break
-            (candidate, promise), trust = found, self._trust(best)
-            is_likely = balance + promise + prior.margin + trust > 0 and stands_out(
-                fit, candidate.place[:, 0], candidate.gain[0]
+    def step(self, start: Fit, most: int, compensate: bool) -> Fit | None:
+        """One batch or run of targets, if that pays, or if `compensate` a compensation where that pays more."""
+        thresholds, fit, balance, trust = self._thresholds, start, 0.0, self._trust(start)
+        for _ in range(LONGEST_RUN):
+            if fit.sources >= most or not len((scanned := self.scan.candidates(fit))[1]):
+                return None
+            found, predicted = (
+                scanned[0].select(slice(1 if fit.objective.is_dense else most - fit.sources)),
+                float(scanned[1][0]),
             )
-            if not (is_likely or fit.order < self._least):
+            is_likely = balance + predicted + thresholds.margin + trust > 0
+            if not (
+                (is_likely and stands_out(fit, found.coords[:, :1], float(found.gain[0]))) or fit.order < self._least
+            ):
+                return None
+            if len(found.gain) <= LEAST_GROWTH * fit.objective.clutter.cells:
+                return None
+            # Before the first target, any echo looks like a fault.
+            fault = 0.0
+            if fit is start and compensate and fit.sources and not fit.is_cluttered:
+                fault = self._compensation.predicted_gain(
+                    fit, at_own_noise(fit, float(found.gain.sum())) * (len(found.gain) > 1)
+                )
+                # What gains less than a fault would may be its ghost, and waits.
+                found = found.select(slice(max(1, int((found.gain > fault).sum()))))
+            extended = cache(partial(self._extended, fit, found))
+            if fault > max(predicted / 2, 0) and (mended := self._compensation.improved(fit)):
+                # The costs of different samples do not compare.
+                has_same_samples = mended.likelihood.removals == fit.likelihood.removals
+                if self._cost(mended) < self._cost(extended()) if has_same_samples else fault > predicted:
+                    return self._in_best_lobes(self.prune(mended))
+            before, fit = fit, extended()
+            if (
+                fit.objective.clutter is not before.objective.clutter and fit.objective.clutter.cells
+            ) or not fit.objective.is_dense:
+                is_new = fit.size > before.size or fit.gain_over(before) > thresholds.detection * len(found.gain)
+                return fit if is_new else None
+            surplus = thresholds.surplus(before, fit)
+            balance += surplus + thresholds.margin
+            if (surplus > 0 and balance > thresholds.margin) or fit.order <= self._least:
+                return fit
+            if not balance > -trust:
                 break
-            extended = cache(partial(self._next, fit, candidate))
-            if fit is best and (mended := self._instead_of(extended, fit, candidate.place[:, 0], promise, mend)):
-                fit = best = self._in_best_lobes(self.prune(mended))
-                continue
-            following = extended()
-            gain = float(surplus(fit, following, prior))
-            fit, balance = following, balance + gain + prior.margin
-            if (gain > 0 and balance > prior.margin) or fit.order <= self._least:
-                best, balance = fit, 0.0
-            elif not balance > -trust:
-                break
-        return best
+        return None
 
     def explore(self, fit: Fit, most: int) -> Fit | None:
         """Follow several runs at once, where the fit is crowded and its targets reach down towards the threshold.
 
         The last few targets of such a scene each look no better than the peaks of the noise that the others make.
         """
-        if is_cluttered(fit) or 16 * fit.order < fit.readings or not (fit.evidence < 8 * self._prior.isolated).any():
+        detection = self._thresholds.detection
+        if not fit.objective.is_dense or fit.is_cluttered or 16 * fit.order < fit.readings:
             return None
-        beam, to_beat = [fit], self._price(fit)
-        while beam and beam[0].order < most and self._price(beam[0]) < to_beat + 3 * self._prior.isolated:
-            options = [
-                option
-                for member in beam
-                for option in self._extended(member, self.search.distinct_candidates(member, self._offsets, _RUNS))
-            ]
+        beam, to_beat = [fit] * bool((fit.wald < 8 * detection).any()), self._cost(fit)
+        while beam and beam[0].order < most and self._cost(beam[0]) < to_beat + 3 * detection:
+            options = [option for member in beam for option in self._with_each(member, self._distinct(member))]
             beam = []
-            for option in sorted(options, key=lambda option: float(option.cost.nan_to_num(math.inf))):
-                if len(beam) < _RUNS and not any(_is_same(option, other) for other in beam):
+            for option in sorted(options, key=lambda option: option.cost):
+                if len(beam) < BEAM_WIDTH and not any(_is_same(option, other) for other in beam):
                     beam.append(self._in_best_lobes(option))
-            if beam and self._price(best := min(beam, key=self._price)) < to_beat - SMALL_GAIN:
+            if beam and self._cost(best := min(beam, key=self._cost)) < to_beat - SMALL_GAIN:
                 return best
         return None
 
     def prune(self, fit: Fit) -> Fit:
-        """Drop targets one by one while the rest make up for them to within their threshold."""
+        """Drop targets while the rest make up for them to within their thresholds."""
+        thresholds = self._thresholds
         while fit.order > self._least:
-            # The Wald statistic is cheap but fails for close pairs, so it only names the likely ones.
-            evidence, ranking = (fit.evidence - self._prior.surcharge(fit.point.place)).sort()
-            weakest = ranking[: min(int((evidence < 1.5 * self._prior.isolated).sum()), 1 if is_cluttered(fit) else 3)]
-            if not len(weakest):
+            wald, ranking = (fit.wald - thresholds.penalty(fit.axes, fit.coords)).sort()
+            if fit.objective.is_dense:  # Wald's test fails for close pairs, so it only names those to try without
+                count = min(int((wald < 1.5 * thresholds.detection).sum()), 1 if fit.is_cluttered else 3)
+                trials = list(ranking[:count, None])
+            else:  # of two neighbours or aliases that both fail it, only the weaker goes at first
+                weak = ranking[wald < thresholds.detection - 1]
+                near = ((fit.apart < 1.5) | (fit.coherence > 0.5))[weak][:, weak]
+                weak = weak[~(near & (fit.strength[weak] < fit.strength[weak, None])).any(1)][: fit.order - self._least]
+                trials = [weak] * bool(len(weak))
+            if not trials:
                 break
-            others = weakest[:, None] != torch.arange(fit.order, device=weakest.device)
-            kept = others.nonzero()[:, 1].view(len(weakest), -1)
-            starts = fit.with_targets(fit.point.place[:, kept].transpose(0, 1), fit.point.amplitude[kept])
-            reduced = fit.fitter.refit(starts, ROUGH[0], max(ROUGH[1], leeway(fit)))
-            loss, best = surplus(reduced, fit, self._prior).min(0)
-            if not loss < 0:
+            reduced = fit.refits(torch.stack([fit.with_targets(*fit.without(dropped)) for dropped in trials]))
+            best = min(reduced, key=lambda option: thresholds.surplus(option, fit))
+            if fit.objective.is_dense and not thresholds.surplus(best, fit) < 0:
                 break
-            fit = reduced.pick(int(best))
+            fit = best
         return fit
-
-    def _best_candidate(self, fit: Fit) -> tuple[Candidates, float] | None:
-        """With the nats by which it promises to pass its threshold."""
-        candidates = self.search.candidates(fit)
-        threshold = self._prior.threshold(candidates.place, fit.fitter.cells_apart(candidates.place, fit.point.place))
-        promise, best = (candidates.gain - threshold).topk(min(1, len(threshold)))
-        return (candidates.select(best), float(promise)) if len(best) else None
 
     def _trust(self, fit: Fit) -> float:
         """How far a run may fall short. The more readings a fit has used up, the less one addition shows its worth."""
-        if is_cluttered(fit):
-            return -self._prior.margin
-        return 2 * self._prior.isolated * min(len(fit.parameters) / fit.readings, 1) ** 2
+        if fit.is_cluttered or not fit.objective.is_dense:
+            return -self._thresholds.margin
+        return 2 * self._thresholds.detection * min(fit.size / fit.readings, 1) ** 2
 
-    def _next(self, fit: Fit, candidate: Candidates) -> Fit:
-        options = self._extended(fit, candidate)
-        best = min(options, key=lambda option: float((option.cost + penalty(option, self._prior)).nan_to_num(math.inf)))
-        return self._in_best_lobes(best)
+    def _extended(self, fit: Fit, found: Candidates) -> Fit:
+        """With the candidates, or with what is better in place of their cells."""
+        cells = Cells(fit, self._thresholds)
+        edit = cells.additions(found)
+        if not fit.objective.is_dense:
+            edit = edit or Edit(found.gain.new_zeros(fit.sources, dtype=torch.bool), *found[:2])
+            edit = edit._replace(dropped=edit.dropped | cells.faded()) if fit.objective.clutter.cells else edit
+            return self._in_best_lobes(self.prune(edit.refit(fit, self._effort(found.gain.min()))))
+        options = [edit.refit(fit)] if edit else []
+        if not options or not fit.is_cluttered:
+            points = self._with_each(fit, found)
+            options.append(self._in_best_lobes(min(points, key=lambda x: x.cost + self._thresholds.total(x))))
+        return min(options, key=self._cost) if len(options) > 1 else options[0]
 
-    def _extended(self, fit: Fit, candidates: Candidates) -> list[Fit]:
+    def _with_each(self, fit: Fit, found: Candidates) -> list[Fit]:
         """Refits with one more target each."""
-        if not (count := len(candidates.gain)):
+        if not (count := len(found.gain)):
             return []
-        place, amplitude = fit.point[:2]
-        places = torch.cat([place.expand(count, -1, -1), candidates.place.mT[..., None]], -1)
-        starts = fit.with_targets(places, torch.cat([amplitude.expand(count, -1), candidates.amplitude[:, None]], -1))
-        distance = fit.fitter.cells_apart(candidates.place[:, :1], place)[0]
-        if fit.order and distance.min() < 1 and not is_cluttered(fit):
-            starts = torch.cat([starts, _halved(fit, int(distance.argmin()), candidates.place[:, 0])[None]])
-        # A clear detection is no close call, and the next refit will finish what this one leaves.
-        fits = fit.fitter.refit(
-            starts, ROUGH[0], max(ROUGH[1], leeway(fit), 0.02 * float(candidates.gain[0] - self._prior.isolated))
-        )
-        return [fits.pick(k) for k in range(len(starts))]
+        coords = torch.cat([fit.coords.expand(count, -1, -1), found.coords.mT[..., None]], -1)
+        starts = fit.with_targets(coords, torch.cat([fit.amplitude.expand(count, -1), found.amplitude[:, None]], -1))
+        distance = fit.axes.apart(found.coords[:, :1], fit.coords)[0]
+        if fit.order and distance.min() < 1 and not fit.is_cluttered:
+            starts = torch.cat([starts, _halved(fit, int(distance.argmin()), found.coords[:, 0])[None]])
+        return fit.refits(starts, self._effort(found.gain[0]))
+
+    def _effort(self, gain: Tensor) -> Effort:
+        """A clear detection is no close call, and the next refit will finish what this one leaves."""
+        return Effort(ROUGH.steps, max(ROUGH.tolerance, 0.02 * (float(gain) - self._thresholds.detection)))
+
+    def _distinct(self, fit: Fit) -> Candidates:
+        """The best candidates away from the known targets."""
+        found = self.scan.candidates(fit, 2 * BEAM_WIDTH)[0]
+        return found.select((fit.axes.apart(found.coords, fit.coords) > 0.51).all(1)).select(slice(BEAM_WIDTH))
 
     def _in_best_lobes(self, fit: Fit) -> Fit:
         """A target in the wrong lobe would attract others to make up for it."""
-        return fit if is_cluttered(fit) else settle(fit, self._prior, self._offsets, thorough=False)[0]
-
-    def _instead_of(
-        self, extended: Callable[[], Fit], fit: Fit, place: Tensor, promise: float, mend: bool
-    ) -> Fit | None:
-        """The fit with a fault mended, or with the line through `place` fitted whole, if that is a better step."""
-        options, to_beat, treatment = [], max(promise / 2, 0), self._treatment
-        if is_on_a_line(fit, self._prior, place):
-            evidence, edit = Audit(fit, self._prior).filling(place)
-            if evidence > max(promise, 0) and evidence > treatment.promise(fit) - MARGIN:
-                filled, to_beat = edit().refit(fit), evidence - MARGIN
-                options = [filled, *(e.refit(filled) for e in Audit(filled, self._prior).replacements(only_last=True))]
-                self.settled_lines |= {filled.fitter.flaws[-1]} if len(options) == 1 else set()
-        # Before the first target, any echo looks like a flaw.
-        mend = mend and len(fit.parameters) > 1 and not is_cluttered(fit)
-        if mend and treatment.promise(fit) > to_beat and (mended := treatment.treat(fit)):
-            if mended.fitter.likelihood.removals == fit.fitter.likelihood.removals:
-                options.append(mended)
-            elif treatment.promise(fit) > promise:  # prices of other data do not compare
-                return mended
-        best = min(options, key=self._price, default=None)
-        if best is None or not (saved := self._price(fit) - self._price(best)) > 0:
-            return None
-        if is_cluttered(best) and saved > 2 * at_own_noise(fit, max(promise, 0) + self._prior.isolated):
-            return best  # no point gains twice what it promises
-        return best if self._price(best) < self._price(extended()) else None
+        return fit if fit.is_cluttered and fit.objective.is_dense else self._aliases.settle(fit, thorough=False)[0]
 
 
 def _is_same(fit: Fit, other: Fit) -> bool:
-    return bool(fit.fitter.cells_apart(fit.point.place, other.point.place).amin(1).max() < 0.5)
+    return bool(fit.axes.apart(fit.coords, other.coords).amin(1).max() < 0.5)
 
 
 def _halved(fit: Fit, target: int, towards: Tensor) -> Tensor:
-    """A target shared between two, on either side of its place: a start from which close pairs are found."""
-    place, amplitude = (torch.cat([x, x[..., target, None]], -1) for x in fit.point[:2])
-    step = wrap(towards - place[:, target])
-    step = 0.2 * step / (step / step.new_tensor(fit.fitter.cell)).abs().max().clamp_min(1e-3)
-    place[:, -1] += step
-    place[:, target] -= step
+    """A target shared between two, on either side of it: a start from which close pairs are found."""
+    coords, amplitude = (torch.cat([x, x[..., target, None]], -1) for x in fit.parameters[:2])
+    step = wrap(towards - coords[:, target])
+    step = 0.2 * step / (step / step.new_tensor(fit.axes.cell)).abs().max().clamp_min(1e-3)
+    coords[:, -1] += step
+    coords[:, target] -= step
     amplitude[[target, -1]] /= 2
-    place[0].clamp_(-1, 1)
-    return fit.with_targets(place, amplitude)
+    return fit.with_targets(fit.axes.confined(coords), amplitude)

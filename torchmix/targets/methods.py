@@ -6,23 +6,21 @@ import torch
 from torch import Tensor
 
 from torchmix.errors import is_out_of_memory
-from torchmix.faults.treatment import Treatment
-from torchmix.fitting.fitter import Fitter
-from torchmix.fitting.raw_fitter import RawFitter
+from torchmix.faults.compensation import Compensation
+from torchmix.fitting.fit import descend, objective_for
+from torchmix.fitting.settings import Effort
 from torchmix.imaging.classical import solve_one
 from torchmix.imaging.grid import Grid
 from torchmix.model.status import Status
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
+from torchmix.targets.aliases import Aliases
 from torchmix.targets.baseline import fft_cfar
-from torchmix.targets.lobes import rivals
-from torchmix.targets.ml import Solution, Solver
-from torchmix.targets.order import Prior
-from torchmix.targets.raw_ml import RawSolver
+from torchmix.targets.detector import Detector, Solution
 from torchmix.targets.relax import coarse_targets, refine_cyclically
 from torchmix.targets.report import report
 from torchmix.targets.result import Result
-from torchmix.targets.sources import diffuse_lines
+from torchmix.targets.thresholds import Thresholds
 
 
 @dataclass(frozen=True)
@@ -30,12 +28,13 @@ class Estimator:
     """Checked settings, and what follows from the radar and the ADC layout alone."""
 
     method: str
-    prior: Prior
+    thresholds: Thresholds
     offsets: Tensor
     least: int
     most: int
     grid: Grid
     exact: bool
+    propagation: str
 
     def __call__(self, capture: Capture, noise_std: float | None = None) -> Result:
         """Never raises, so that one bad element cannot cost a frame."""
@@ -49,24 +48,22 @@ class Estimator:
             return Result(Status.FAILED, message=f"{cause}: {error}")
         return replace(result, message="" if result.status == Status.CONVERGED else result.status.advice)
 
-    def solve(self, likelihood: Likelihood, noise_std: float | None = None) -> tuple[Solution, Treatment]:
+    def detector(self, compensation: Compensation) -> Detector:
+        return Detector(compensation, self.thresholds, self.least, self.most, self.offsets, self.propagation)
+
+    def solve(self, likelihood: Likelihood, noise_std: float | None = None) -> tuple[Solution, Compensation]:
         """By maximum likelihood."""
-        treatment, is_raw = Treatment(likelihood), likelihood.radar.is_raw
-        fitter = (RawFitter if is_raw else Fitter)(treatment.screened, noise_std)
-        solver = (RawSolver if is_raw else Solver)(
-            treatment, self.prior, self.least, self.most, self.offsets.to(fitter.first_eta)
-        )
-        return solver.solve(fitter), treatment
+        detector = self.detector(compensation := Compensation(likelihood))
+        return detector.solve(detector.start(noise_std)), compensation
 
     @torch.inference_mode()
     def _maximum_likelihood(self, capture: Capture, noise_std: float | None) -> Result:
-        solution, treatment = self.solve(Likelihood(capture), noise_std)
-        status = self._status(solution.fit.order + len(diffuse_lines(solution.fit)), solution.converged)
-        return report(solution, self.prior, status, treatment)
+        solution, compensation = self.solve(Likelihood(capture), noise_std)
+        return report(solution, self.thresholds, self._status(solution.fit.sources, solution.converged), compensation)
 
     @torch.inference_mode()
     def _fft_cfar(self, capture: Capture, noise_std: float | None) -> Result:
-        return fft_cfar(Likelihood(capture), self.prior, self.least, self.most)
+        return fft_cfar(Likelihood(capture), self.thresholds, self.least, self.most)
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -74,13 +71,15 @@ class Estimator:
         image = solve_one(capture, self.grid, exact=self.exact)
         if image.status == Status.NON_FINITE:
             return Result(Status.NON_FINITE)
-        fitter = Fitter(Likelihood(capture), noise_std)
-        parameters, converged = refine_cyclically(fitter, *coarse_targets(fitter, image, self.least, self.most))
-        fit = fitter.refit(parameters, 20, 1e-3, fixed=len(parameters) - 1)
-        others = rivals(fitter.refit(fit.parameters, 8, 0.05), self.prior, self.offsets.to(parameters))
-        return report(
-            Solution.of(fit, self.prior, lambda among: others, []), self.prior, self._status(fit.order, converged)
-        )
+        likelihood, aliases = Likelihood(capture), Aliases(self.thresholds, self.offsets)
+        on_grid = objective_for(likelihood, likelihood.steering.centred(), noise_std)
+        vector, converged = refine_cyclically(on_grid, *coarse_targets(on_grid, image, self.least, self.most))
+        objective, found = objective_for(likelihood, likelihood.fitted_steering(), noise_std), on_grid.split(vector)
+        vector = found._replace(coords=objective.axes.taken(found.coords, on_grid.axes)).vector()
+        fit = descend(objective, vector, Effort(20, 1e-3), fixed=len(vector) - 1)[0]
+        rivals = aliases.rivals(fit.polished(Effort(8, 0.05)))
+        solution = Solution(fit, lambda among: aliases.listed(fit, rivals))
+        return report(solution, self.thresholds, self._status(fit.order, converged))
 
     def _status(self, count: int, converged: bool) -> Status:
         if self.least < self.most <= count:

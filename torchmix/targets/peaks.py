@@ -22,16 +22,6 @@ def find_peaks(height: Tensor, most: int) -> tuple[Tensor, Tensor]:
     return cells // dopplers, cells % dopplers
 
 
-def peak_offsets(height: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-    """How many grid steps from each peak the top of its lobe lies, by a parabola through the logarithm."""
-    angles, dopplers = height.shape
-    sides = torch.arange(-1, 2, device=height.device)[:, None]
-    across, along = height[(rows + sides).clamp(0, angles - 1), columns], height[rows, (columns + sides) % dopplers]
-    before, top, after = torch.stack([across, along], 1).clamp_min(1e-20).log()
-    offsets = ((after - before) / (4 * top - 2 * before - 2 * after).clamp_min(1e-6)).clamp(-0.5, 0.5)
-    return offsets[0], offsets[1]
-
-
 def gathered_peaks(amplitude: Tensor, grid: Grid, steering: Steering, most: int) -> tuple[Tensor, Tensor]:
     """The (2, peak) sines and Dopplers and the amplitudes of a sparse image's highest peaks, strongest first.
 
@@ -43,8 +33,8 @@ def gathered_peaks(amplitude: Tensor, grid: Grid, steering: Steering, most: int)
         shifts = torch.arange(-1, 2, device="cpu") if grid.shape[1] > 2 else rows.new_zeros(1)
         cells = torch.cartesian_prod(grid.angle[rows].sin(), grid.doppler[column] + step * shifts.double()).mT
         sizes = amplitude[rows][:, (column + shifts) % grid.shape[1]].flatten()
-        place = (cells @ sizes.abs() / sizes.abs().sum())[:, None]
-        peaks.append((place, steering.overlaps(place, cells) @ sizes / steering.energies(place)))
+        coords = (cells @ sizes.abs() / sizes.abs().sum())[:, None]
+        peaks.append((coords, steering.overlaps(coords, cells) @ sizes / steering.overlaps(coords)))
     peaks.sort(key=lambda peak: -float(peak[1].abs()))
     return torch.cat([grid.angle.new_zeros(2, 0), *(p[0] for p in peaks)], 1), torch.cat(
         [amplitude[0, :0], *(p[1] for p in peaks)]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchmix.errors import InputError
+from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.status import Status
 
 
@@ -15,15 +16,18 @@ from torchmix.model.status import Status
 class Target:
     """
     Attributes:
-        angle, angle_std: radians from broadside.
-        doppler, doppler_std: radians per pulse; `doppler` lies in [-pi, pi). From a single pulse it is NaN, and its
+        angle, angle_std: the azimuth, in radians from broadside. If the array has no extent in x it is NaN, and its
             deviation infinite.
+        doppler, doppler_std: radians per pulse; `doppler` lies in [-pi, pi). If no transmitter sends twice it is NaN,
+            and its deviation infinite.
         amplitude: in the units of the samples, with its phase at position 0 and the first pulse.
         aliases: other (angle, Doppler) places that the data cannot rule out, likeliest first.
         extended: it stands for more than one point, and its deviations are widened to match.
         velocity_mps: closing speed, if the radar has a carrier and a pulse interval.
         reason: for a suspect, what explains it as well as a target would.
-        range_m, range_std_m: from a raw frame; else None.
+        range_m, range_std_m: from a raw frame, at its middle; else None.
+        elevation, elevation_std: radians upwards, from an array with an extent in z; else None.
+        elevation_aliases: the elevation of each of the `aliases`, likewise.
     """
 
     angle: float
@@ -37,16 +41,30 @@ class Target:
     reason: str = ""
     range_m: float | None = None
     range_std_m: float | None = None
+    elevation: float | None = None
+    elevation_std: float | None = None
+    elevation_aliases: tuple[float, ...] = ()
+
+    def position(self, range_m: float) -> tuple[float, float, float]:
+        """x along the array, y along broadside and z upwards, at a given range."""
+        ground = range_m * math.cos(self.elevation or 0)
+        return ground * math.sin(self.angle), ground * math.cos(self.angle), range_m * math.sin(self.elevation or 0)
 
     @property
     def x_m(self) -> float | None:
-        """Along the array, towards positive angles."""
-        return None if self.range_m is None else self.range_m * math.sin(self.angle)
+        return None if self.range_m is None else self.position(self.range_m)[0]
 
     @property
     def y_m(self) -> float | None:
-        """Along broadside."""
-        return None if self.range_m is None else self.range_m * math.cos(self.angle)
+        return None if self.range_m is None else self.position(self.range_m)[1]
+
+    @property
+    def z_m(self) -> float | None:
+        return None if self.range_m is None or self.elevation is None else self.position(self.range_m)[2]
+
+    @property
+    def elevation_deg(self) -> float | None:
+        return None if self.elevation is None else math.degrees(self.elevation)
 
     @property
     def angle_deg(self) -> float:
@@ -69,6 +87,7 @@ class Result:
         suspects: points that an error of the radar or of the model explains as well.
         misfit: what does not fit the model, what was done about it and what the user can do. Each sentence starts with
             the fault's name and a colon.
+        propagation: the signal model that was fitted: "plane-wave", or "exact" for true path lengths.
     """
 
     status: Status
@@ -80,6 +99,7 @@ class Result:
     range_m: float | None = None
     suspects: tuple[Target, ...] = ()
     misfit: tuple[str, ...] = ()
+    propagation: str = PLANE_WAVE
 
 
 @dataclass(frozen=True)
@@ -93,7 +113,7 @@ class Estimate:
 
     @property
     def targets(self) -> tuple[Target, ...]:
-        """Those of the only result; `suspects`, `status` and `noise_std` likewise."""
+        """Those of the only result; `suspects`, `status`, `noise_std` and `propagation` likewise."""
         return self._only().targets
 
     @property
@@ -124,6 +144,10 @@ class Estimate:
     @property
     def noise_std(self) -> float:
         return self._only().noise_std
+
+    @property
+    def propagation(self) -> str:
+        return self._only().propagation
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Result:
         position = np.arange(len(self.results)).reshape(self.batch_shape or 1)[index]

@@ -1,0 +1,179 @@
+"""The objective with its exact Jacobian, for captures with one sample a pulse, where that is no larger than its factors.
+
+A batch of parameter vectors is a batch of hypotheses, which descend together by damped Gauss-Newton steps.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmix.fitting.impairments import ChannelErrors, Distortion, Impairment
+from torchmix.fitting.local import Local, Terms
+from torchmix.fitting.objective import Evaluation, Objective, Parameters
+from torchmix.linalg import information_factor, log_det, solve_lower
+from torchmix.model.factors import Factors
+from torchmix.model.tensors import real_parts
+from torchmix.receiver.readings import Expansion
+
+
+class _Linearized(NamedTuple):
+    echo: Tensor  # (..., rx, pulse)
+    signal: Tensor
+    expansion: Expansion
+    jacobian: Tensor  # (..., parameter, part), of the signal
+
+
+class DenseObjective(Objective):
+    is_dense = True
+
+    def evaluate(self, vector: Tensor, corrected: float, tolerance: float = 0.0) -> Evaluation:
+        parameters = self.split(vector)
+        (_, _, terms, jacobian), whitening = self._linearize(parameters), self.likelihood.whitening(parameters.eta)
+        by_noise = (terms.gap * terms.slope - terms.resolved).sum(-1, keepdim=True) * (not self.noise_is_fixed)
+        gradient = torch.cat([(jacobian @ (terms.slope * whitening)[..., None])[..., 0], by_noise], -1)
+        root = terms.curvature.sqrt()
+        weight, lever = whitening * root, terms.lever * root
+        if vector.is_cpu and self.cells and jacobian.shape[-2] > 32:  # a sign far from its threshold adds nothing
+            curvature = terms.curvature.view(-1, root.shape[-1]).amax(0)
+            if len(parts := (curvature > 1e-10 * curvature.max()).nonzero()[:, 0]) < 0.7 * len(curvature):
+                jacobian, weight, lever = (
+                    x.gather(-1, parts.expand(*x.shape[:-1], -1)) for x in (jacobian, weight, lever)
+                )
+        rows = self._rows(jacobian, weight, lever)
+        information = rows @ rows.mT
+        cost, by_priors, diagonal = self.priors(vector, terms.stiffness.sum(-1), corrected)
+        information.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+        return Evaluation(vector, terms.misfit + cost, gradient + by_priors, information)
+
+    def descent(self, at: Evaluation, fixed: int) -> "LevenbergMarquardt":
+        return LevenbergMarquardt(self, at, fixed)
+
+    def information(self, at: Evaluation) -> Tensor:
+        return at.curvature
+
+    def localize(self, at: Evaluation, information: Tensor) -> Local:
+        parameters = self.split(at.vector)
+        echo, signal, terms, jacobian = self._linearize(parameters)
+        factor, whitening = information_factor(information), self.likelihood.whitening(parameters.eta)
+        spread = solve_lower(factor, self._rows(jacobian, whitening, terms.lever))
+        slope = terms.slope - solve_lower(factor, at.gradient[:, None])[:, 0] @ spread * terms.curvature
+        leverage = spread[:-1].square().sum(0) * terms.curvature
+        fields = (
+            echo[..., None],
+            signal[..., None],
+            terms,
+            whitening,
+            spread,
+            slope,
+            leverage,
+            self.window(parameters),
+        )
+        return Local(self.likelihood, self.steering_at(parameters), *fields, partial(self._terms, parameters))
+
+    def score(self, at: Evaluation, local: Local, impairment: Impairment) -> tuple[Tensor, Tensor]:
+        """With the fit's own parameters free."""
+        parameters = self.split(at.vector)
+        factors = local.steering.factors(parameters.coords) if isinstance(impairment, ChannelErrors) else None
+        rows = real_parts(self._impairment_rows(impairment, factors, parameters, local.echo[..., 0])) * local.whitening
+        weighted = rows * local.expansion.curvature
+        overlap = weighted @ local.spread[:-1].mT
+        return rows @ local.slope, weighted @ rows.mT - overlap @ overlap.mT
+
+    def occam(self, at: Evaluation) -> float:
+        # The trailing block of a Cholesky factor is that of the trailing parameters with the others free.
+        factor = information_factor(at.curvature[:-1, :-1])[-self.errors :, -self.errors :]
+        return float(log_det(factor).nan_to_num(0, 0, 0)) / 2
+
+    def _linearize(self, parameters: Parameters) -> _Linearized:
+        factors, amplitude = self.steering_at(parameters).factors(parameters.coords, slopes=True), parameters.amplitude
+        shape, size = factors.slow.shape[-2:], amplitude[..., None, None]
+        atoms = factors.slow[..., 0, 0, :, :]
+        signal = echo = factors.echo(amplitude).view(*amplitude.shape[:-1], *shape)
+        rows = [*(slope[..., 0, 0, :, :] * size for slope in factors.slopes if slope is not None), atoms, atoms * 1j]
+        if self.errors:
+            by_clutter = []
+            if self.clutter.cells:
+                echoes, by_clutter = self._clutter(parameters)
+                signal = echo = echo + echoes.sum(-3)
+            own = [self._impairment_rows(impairment, factors, parameters, echo) for impairment in self.impairments]
+            rows += own + by_clutter
+            for distortion, factor in self.distortions(parameters).items():
+                if (carrier := distortion.carrier(echo)) is None:
+                    signal = signal + factor
+                    continue
+                signal = signal + factor * carrier
+                fixed = [x for x, kind in zip(own, self.impairments, strict=True) if isinstance(kind, Distortion)]
+                rows = [
+                    x if any(x is y for y in fixed) else x + factor[..., None, :, :] * distortion.carrier(x)
+                    for x in rows
+                ]
+        return _Linearized(
+            echo, signal, self.likelihood.expand(signal, parameters.eta), real_parts(torch.cat(rows, -3))
+        )
+
+    def _impairment_rows(
+        self, impairment: Impairment, factors: Factors | None, parameters: Parameters, echo: Tensor
+    ) -> Tensor:
+        if isinstance(impairment, ChannelErrors) and factors:
+            return impairment.rows(factors.transmitter_echoes(parameters.amplitude, self.steering.code))
+        assert isinstance(impairment, Distortion)
+        return impairment.rows(echo)
+
+    def _clutter(self, parameters: Parameters) -> tuple[Tensor, list[Tensor]]:
+        """The cells' echoes (..., cell, rx, pulse), and their derivatives (..., error, rx, pulse)."""
+        clutter, (sites, gains) = self.clutter, self.clutter.at(self.clutter_errors(parameters))
+        turn = self.steering.without_array().vectors(sites)[1]
+        sent = turn * self.steering.code  # (..., cell, tx, pulse)
+        echoes, (receivers, transmitters) = gains @ sent, gains.shape[-2:]
+        rows = echoes.new_zeros(*gains.shape[:-2], clutter.size // clutter.cells, *echoes.shape[-2:])
+        own = rows[..., : 2 * receivers * transmitters, :, :].unflatten(-3, (receivers, transmitters, 2))
+        sent = sent * clutter.spread[:, None, None]
+        own.diagonal(dim1=-5, dim2=-2).copy_(torch.stack([sent, 1j * sent], -2)[..., None])
+        if sites.shape[-2]:
+            rows[..., -1, :, :] = echoes * (1j * clutter.step[..., None] * self.steering.pulse)
+        return echoes, [rows.flatten(-4, -3)]
+
+    def _terms(self, parameters: Parameters) -> Terms:
+        atoms = self.steering_at(parameters).factors(parameters.coords).slow.flatten(1)
+        echoes = [atoms * parameters.amplitude[:, None]]
+        echoes += [self._clutter(parameters)[0].flatten(1)] if self.clutter.cells else []
+        return Terms(slow := torch.cat(echoes), None, torch.arange(len(slow), device=slow.device))
+
+    def _rows(self, jacobian: Tensor, whitening: Tensor, lever: Tensor) -> Tensor:
+        """(..., parameter, part): the derivatives of the whitened gap."""
+        rows = lever.new_empty(*lever.shape[:-1], jacobian.shape[-2] + 1, lever.shape[-1])
+        torch.mul(jacobian, whitening[..., None, :], out=rows[..., :-1, :])
+        rows[..., -1, :] = 0 if self.noise_is_fixed else lever
+        return rows
+
+
+class LevenbergMarquardt:
+    steps_per_unit = 1
+
+    def __init__(self, objective: Objective, at: Evaluation, fixed: int) -> None:
+        self._objective, self._fixed = objective, fixed
+        self._damping = self._least = torch.full_like(at.cost, max(1e-9, 10 * torch.finfo(at.vector.dtype).eps))
+
+    def direction(self, at: Evaluation) -> Tensor:
+        system = at.curvature[..., self._fixed :, self._fixed :].clone()
+        system.diagonal(dim1=-2, dim2=-1).mul_(1 + self._damping[..., None])
+        direction = torch.linalg.solve_ex(system, at.gradient[..., self._fixed :]).result
+        return torch.nn.functional.pad(direction, (self._fixed, 0)) if self._fixed else direction
+
+    def moved(self, at: Evaluation, direction: Tensor) -> Tensor:
+        # The gap is linear in eta and in eta times the amplitudes, so this form of the step is exact for values.
+        growth = -direction[..., -1:]
+        moved = at.vector - direction / (1 + growth).clamp_min(0.1)
+        change = torch.where(growth > 0, growth.clamp_max(0.8).atanh(), growth.clamp_min(-0.9).log1p())
+        moved[..., -1:] = at.vector[..., -1:] + change
+        return self._objective.confined(moved)
+
+    def choose(self, at: Evaluation, trial: Evaluation) -> Evaluation:
+        better, damping = trial.cost < at.cost, self._damping
+        self._damping = torch.where(better, torch.maximum(damping / 10, self._least), (damping * 10).clamp_min(1e-3))
+        if better.is_cpu and better.all() == better.any():
+            return trial if better.all() else at
+        shapes = (better.shape + (1,) * (field.ndim - better.ndim) for field in at)
+        return Evaluation(*(torch.where(better.view(s), a, b) for s, a, b in zip(shapes, trial, at, strict=True)))

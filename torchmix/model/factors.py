@@ -1,0 +1,117 @@
+"""Atoms and their derivatives in factored form, and the products that follow from it.
+
+An atom, the echo of a unit target, is a short sum of outer products: `sum over terms of slow[rx, pulse] fast[fast]`. A
+term is a node of the band and a waveform. A plane wave has one node, and a range bin has no fast factor.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmix.model.tensors import cast
+
+
+class Factors(NamedTuple):
+    slow: Tensor  # (..., target, node, waveform, rx, pulse)
+    slopes: tuple[Tensor | None, ...]  # of `slow` along each axis; None where it has none
+    fast: Tensor | None  # (1 or 2, ..., target, node, waveform, fast): the factor, and its slope by the delay
+    delay_axis: int | None
+    receive: Tensor  # (..., target, node, rx, 1 or pulse)
+    transmit: Tensor  # (..., target, node, tx, 1 or pulse), without the code
+    rotation: Tensor  # (..., target, 1, 1, pulse), by the Doppler
+
+    def to(self, dtype: torch.dtype) -> "Factors":
+        slopes = tuple(None if slope is None else slope.to(dtype) for slope in self.slopes)
+        fast = None if self.fast is None else cast(self.fast, None, dtype)
+        return self._replace(slow=self.slow.to(dtype), slopes=slopes, fast=fast)
+
+    def echo(self, amplitude: Tensor, rows: slice = slice(None)) -> Tensor:
+        """(..., row, fast), where a row is a receiver and a pulse. A range bin has one fast sample."""
+        if self.fast is None:
+            return (amplitude[..., None, :] @ self.slow.flatten(-4)[..., rows]).mT
+        slow = self.slow.flatten(-2)[..., rows] * amplitude[..., None, None, None]
+        return slow.flatten(-4, -2).mT @ self.fast[0].flatten(-4, -2)
+
+    def jacobian(self, amplitude: Tensor, rows: slice = slice(None)) -> list[Tensor]:
+        """The echo's derivatives by each axis, and by the amplitudes' two parts, each (..., target, row, fast)."""
+
+        def summed(slow: Tensor, kind: int = 0) -> Tensor:
+            slow = slow.flatten(-2)[..., rows].flatten(-3, -2).mT
+            return slow if self.fast is None else slow @ self.fast[kind].flatten(-3, -2)
+
+        atoms, size, by_axis = summed(self.slow), amplitude[..., None, None], []
+        for axis, slope in enumerate(self.slopes):
+            parts = [] if slope is None else [summed(slope)]
+            parts += [summed(self.slow, 1)] if axis == self.delay_axis else []
+            by_axis.append(sum(parts[1:], parts[0]) * size)
+        return [*by_axis, atoms, atoms * 1j]
+
+    def inner(self, seen: Tensor) -> Tensor:
+        """(1 + axis, target): the inner products of the atoms, and then of their derivatives, with some samples.
+
+        `seen` (1 or 2, target, node, waveform, rx, pulse) holds those samples' correlations with `fast`.
+        """
+
+        def product(slow: Tensor | None, kind: int = 0) -> Tensor | int:
+            return 0 if slow is None else torch.linalg.vecdot(slow.flatten(-4), seen[kind].flatten(-4))
+
+        by_axis = (
+            product(slope) + (product(self.slow, 1) if axis == self.delay_axis else 0)
+            for axis, slope in enumerate(self.slopes)
+        )
+        return torch.stack([product(self.slow), *by_axis])  # type: ignore[list-item]
+
+    def seen_of_itself(self, weights: Tensor) -> Tensor:
+        """Each atom under (rx, pulse) weights, as `inner` takes samples."""
+        slow = self.slow * weights.to(self.slow.real)
+        if self.fast is None:
+            return slow[None]
+        overlap = self.fast.flatten(2, 3).conj() @ self.fast[0].flatten(1, 2).mT
+        return (overlap @ slow.flatten(1, 2).flatten(2)).view(len(overlap), *slow.shape)
+
+    def by_pair(self, seen: Tensor, code: Tensor) -> Tensor:
+        """(target, rx, tx): each antenna pair's share of the inner products with the atoms, from `seen[0]`."""
+        sent = (self.transmit * self.rotation * code).conj().to(seen)
+        seen = seen * self.receive.conj().to(seen)[:, :, None]
+        if seen.shape[2] > 1:  # a waveform for each transmitter
+            return (seen * sent[:, :, :, None]).sum((1, 4)).mT
+        return (seen[:, :, 0] @ sent.mT).sum(1)
+
+    def transmitter_echoes(self, amplitude: Tensor, code: Tensor) -> Tensor:
+        """(..., tx, rx, pulse): each transmitter's share of the echo of plane waves in a range bin."""
+        pairs = (self.transmit[..., 0, :, 0] * amplitude[..., None]).mT[..., None, :]
+        pairs = pairs * self.receive[..., 0, :, 0].mT[..., None, :, :]
+        return pairs @ self.rotation[..., None, :, 0, 0, :] * code[:, None]
+
+    def gram(self, weights: Tensor) -> Tensor:
+        """(..., 1 + axis, target, 1 + axis, target): the weighted inner products of the atoms and their derivatives.
+
+        With (rx, pulse) weights this is a Hadamard product of a slow and a fast Gram matrix. The derivative by the delay
+        is taken to lie in the fast factor alone.
+        """
+        kinds = [self.slow, *(slope for axis, slope in enumerate(self.slopes) if axis != self.delay_axis)]
+        slow = torch.stack(kinds, -6).mul_(weights.sqrt()).flatten(-6, -3).flatten(-2)  # type: ignore[arg-type]
+        count, terms = self.slow.shape[-5], self.slow.shape[-4] * self.slow.shape[-3]
+        gram = _gram(slow, len(kinds), count * terms)
+        if self.fast is not None:
+            fast = _gram(self.fast.movedim(0, -5).flatten(-5, -2), len(self.fast), count * terms)
+            is_delay = [axis == self.delay_axis for axis in range(-1, len(self.slopes))]
+            of_slow = [0 if own else kind - sum(is_delay[:kind]) for kind, own in enumerate(is_delay)]
+            of_fast = list(map(int, is_delay))
+            gram = gram[..., of_slow, :, :, :][..., of_slow, :] * fast[..., of_fast, :, :, :][..., of_fast, :]
+        if terms > 1:
+            gram = gram.unflatten(-1, (count, terms)).sum(-1).unflatten(-3, (count, terms)).sum(-3)
+        return gram
+
+
+def real_information(gram: Tensor, amplitude: Tensor) -> Tensor:
+    """(..., parameter, parameter) from `Factors.gram`: by each axis, and then by the amplitudes' two parts."""
+    axes, ones = gram.shape[-2] - 1, torch.ones_like(amplitude)
+    kinds, size = [*range(1, axes + 1), 0, 0], torch.cat([*[amplitude] * axes, ones, 1j * ones], -1)
+    blocks = gram[..., kinds, :, :, :][..., kinds, :].flatten(-4, -3).flatten(-2)
+    return 2 * (blocks * size[..., None, :]).mul_(size.conj()[..., None]).real
+
+
+def _gram(rows: Tensor, kinds: int, count: int) -> Tensor:
+    return (rows @ rows.mH).mT.unflatten(-1, (kinds, count)).unflatten(-3, (kinds, count))

@@ -1,0 +1,172 @@
+"""Gridless maximum likelihood, for range bins and raw frames. `Detector.converge` is the outline of the search."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchmix.faults.compensation import Compensation
+from torchmix.faults.evidence import score_test
+from torchmix.faults.screening import CONTRARY
+from torchmix.fitting.fit import Fit, descend, objective_for
+from torchmix.fitting.impairments import DcOffsets, Impairment
+from torchmix.fitting.settings import CLUTTER_TOLERANCE, LEAST_GROWTH, ROUGH, SAME_PEAK, SMALL_GAIN, TEST_MARGIN
+from torchmix.model.paths import PLANE_WAVE, has_paths
+from torchmix.receiver.likelihood import Removal
+from torchmix.targets.aliases import Aliases, Listing
+from torchmix.targets.cells import Cells
+from torchmix.targets.growth import Growth
+from torchmix.targets.propagation import better_propagation
+from torchmix.targets.thresholds import Thresholds
+
+AUTO = "auto"
+
+
+class Solution(NamedTuple):
+    fit: Fit
+    aliases: Listing
+    mimics: tuple[tuple[Impairment, Fit], ...] = ()  # fits that explain an impairment by more points, less well
+    is_finished: bool = True
+
+    @property
+    def converged(self) -> bool:
+        """With so little left to gain, the parameters are within half a standard deviation."""
+        fit = self.fit
+        left = 0.1 + 5 * CLUTTER_TOLERANCE * fit.size * (fit.is_cluttered or not fit.objective.is_dense)
+        return self.is_finished and bool(fit.remaining < left)
+
+
+class Detector:
+    """
+    Args:
+        least, most: bounds on the number of targets. A clutter cell counts as one.
+        offsets: from `alias_offsets`.
+        propagation: a model, or "auto".
+    """
+
+    def __init__(
+        self,
+        compensation: Compensation,
+        thresholds: Thresholds,
+        least: int,
+        most: int,
+        offsets: Tensor,
+        propagation: str = AUTO,
+    ) -> None:
+        self._compensation, self._thresholds, self._cost = compensation, thresholds, thresholds.model_cost
+        self._aliases, self._least, self._most = Aliases(thresholds, offsets), least, most
+        self._growth = Growth(compensation, thresholds, self._aliases, least)
+        self._first_model = PLANE_WAVE if propagation == AUTO else propagation
+        self._chooses_model = self._model_is_open = propagation == AUTO and has_paths(compensation.screened.radar)
+
+    def start(self, noise_std: float | None = None, vector: Tensor | None = None) -> Fit:
+        """From no target, or from a vector of parameters."""
+        likelihood = self._compensation.screened
+        objective = objective_for(likelihood, likelihood.fitted_steering(self._first_model), noise_std)
+        return descend(objective, objective.start() if vector is None else vector, ROUGH)[0]
+
+    def first_round(self, start: Fit) -> Fit | None:
+        """The strongest echoes alone."""
+        return self._growth.step(start, self._most, compensate=False)
+
+    def solve(self, start: Fit) -> Solution:
+        """Search, undo the compensations that turn out needless, and make sure that the coarse samples did no harm."""
+        solution = self.converge(start, self._most)
+        reviewed, mimics = self._contest_impairments(self._compensation.relieved(solution.fit))
+        if reviewed is not solution.fit:
+            solution = self.converge(reviewed, self._most)
+        return self._by_precise_alone(solution.fit) or solution._replace(mimics=mimics)
+
+    def converge(self, fit: Fit, most: int, compensate: bool = True) -> Solution:
+        """The best fit that is found with up to `most` targets."""
+        growth, revised = self._growth, set[int]()
+        for _ in range(16):
+            # Scan, add a batch or compensate an impairment, and refit, for as long as that pays.
+            for _ in range(2 * most + 16):
+                if not (grown := growth.step(fit, most, compensate)):
+                    break
+                fit = self._in_better_model(grown) if self._model_is_open else grown
+            # Prune, and resolve aliases. A better lobe may free or uncover a target.
+            pruned = growth.prune(fit).polished()
+            fit, aliases = self._aliases.settle(pruned, thorough=not pruned.is_cluttered)
+            if fit.cost < pruned.cost - SMALL_GAIN and not fit.is_cluttered:
+                continue
+            # Try the changes that no single target leads to.
+            is_searchable = fit.objective.clutter.cells * LEAST_GROWTH < 1
+            better = self._other_model(fit) or (is_searchable and self._revised(fit, revised))
+            better = better or (is_searchable and compensate and self._compensation.improved(fit))
+            if not (better := better or growth.explore(fit, most)):
+                return Solution(fit, aliases)
+            fit = growth.prune(better)
+        return Solution(*self._aliases.settle(fit.polished(), thorough=False), is_finished=fit.objective.is_dense)
+
+    def _in_better_model(self, fit: Fit) -> Fit:
+        chosen, is_clear = better_propagation(fit, self._aliases)
+        self._model_is_open = not is_clear
+        return fit if chosen is fit else self._growth.prune(chosen)
+
+    def _other_model(self, fit: Fit) -> Fit | None:
+        """A last vote, now that nothing unfitted can sway it."""
+        if not self._chooses_model:
+            return None
+        chosen, self._chooses_model = self._in_better_model(fit), False
+        self._model_is_open = False
+        return None if chosen is fit else chosen
+
+    def _revised(self, fit: Fit, tried: set[int]) -> Fit | None:
+        """With other points in a range-Doppler cell. Growth can undo this, so it is tried once for each size of fit."""
+        if fit.size in tried or (fit.objective.is_dense and fit.objective.clutter.cells > 2):
+            return None
+        tried.add(fit.size)
+        for edit in Cells(fit, self._thresholds).revisions():
+            other = edit.refit(fit)
+            if self._least <= other.order <= self._most and self._cost(other) < self._cost(fit) - SMALL_GAIN:
+                return other
+        return None
+
+    def _contest_impairments(self, fit: Fit) -> tuple[Fit, tuple[tuple[Impairment, Fit], ...]]:
+        """Keep each impairment only if it beats the targets that can mimic it. Also gives the mimics that lost."""
+        beaten = []
+        for impairment in fit.objective.impairments[::-1]:
+            mimic = self._mimic(fit, impairment)
+            discount = max(mimic.order - fit.order - 1, 0) * self._thresholds.margin  # as for a run of additions
+            if self._hides_a_target(fit, impairment) or self._cost(mimic) - discount < self._cost(fit):
+                fit = mimic
+                self._compensation.possible.remove(impairment)
+            else:
+                beaten.append((impairment, mimic))
+        return fit, tuple(beaten)
+
+    def _mimic(self, fit: Fit, impairment: Impairment) -> Fit:
+        """The best fit without an impairment, but with as many more targets as its penalty would buy."""
+        bare = fit.changed(impairments=[other for other in fit.objective.impairments if other is not impairment])
+        if bare.is_cluttered:
+            return bare
+        (gain, occam), gains = score_test(bare, impairment), self._growth.scan.candidates(bare)[0].gain
+        spare = math.ceil((occam + TEST_MARGIN) / self._thresholds.detection)
+        # The best target comes first, so if it explains far less than its share, the others cannot make that up.
+        if not len(gains) or spare * gains.max() < gain / 2:
+            return bare
+        return self.converge(bare, min(bare.order + spare, self._most), compensate=False).fit
+
+    def _hides_a_target(self, fit: Fit, impairment: Impairment) -> bool:
+        """Where a DC offset is a still echo to the array, it is believed only if it is all that is in that cell."""
+        repeats = self._thresholds.period > 1 or fit.likelihood.radar.transmitters == 1
+        if type(impairment) is not DcOffsets or not repeats:
+            return False
+        cells = Cells(fit, self._thresholds)
+        return bool((cells.apart(cells.sites.new_zeros(len(cells.sites), 1)) < SAME_PEAK).any())
+
+    def _by_precise_alone(self, fit: Fit) -> Solution | None:
+        """What the precise samples say by themselves, if faulty coarse ones have led the fit away from that."""
+        likelihood, impairments = fit.likelihood, fit.objective.impairments
+        was_mended = likelihood.readings.floor is not None or likelihood.noise_weight is not None or impairments
+        if not was_mended or fit.is_cluttered or not (likelihood.precise.any() and likelihood.coarse.any()):
+            return None
+        plain = likelihood.changed(noise_weight=None, readings=replace(likelihood.readings, floor=None))
+        precise = plain.without(Removal(CONTRARY, likelihood.coarse, is_certain=True))
+        joint = fit.changed(precise, [kind for kind in impairments if not kind.of_coarse_adcs])
+        empty = joint.changed(targets=(fit.coords[:, :0], fit.amplitude[:0]))
+        own = self.converge(empty, min(fit.order + 1, self._most), compensate=False)
+        return own if self._cost(own.fit) < self._cost(self._growth.prune(joint)) - TEST_MARGIN else None
