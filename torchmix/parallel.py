@@ -57,7 +57,7 @@ def run_jobs(
 def map_blocks(work: Callable[[Block], Outcome], blocks: Iterable[Block]) -> list[Outcome]:
     """In order, and on threads if the running job has cores to spare. The work must need no gradients."""
     threads, blocks = _spare_cores.get(), list(blocks)
-    if threads is None or len(blocks) < 2:
+    if threads is None or len(blocks) < 2:  # the pool's own threads have none to spare
         return list(map(work, blocks))
     return list(threads.map(torch.inference_mode(torch.is_inference_mode_enabled())(work), blocks))
 

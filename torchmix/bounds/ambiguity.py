@@ -44,7 +44,8 @@ def alias_axes(axes: Axes) -> Axes:
 
 def slow_time(steering: Steering) -> Steering:
     """The slow factor of a plane wave. Where the transmitters have their own waveforms, those count as orthogonal."""
-    return replace(steering, axes=alias_axes(steering.axes), paths=None)
+    axes = alias_axes(steering.axes)
+    return steering if axes is steering.axes else replace(steering, axes=axes, paths=None)
 
 
 def alias_offsets(radar: Radar, high_precision: Tensor, valid: Tensor | None = None) -> Tensor:
@@ -65,7 +66,7 @@ def nearest_lobes(steering: Steering, seen: Tensor, coords: Tensor, start: Tenso
     wanted, reach = (steering.factors(coords).slow * seen).flatten(1), coords.new_tensor(steering.axes.cell) / 4
     for step in range(steps + 1):
         factors = steering.factors(start, slopes=step < steps)
-        atom, *slopes = ((x * seen).flatten(1) for x in (factors.slow, *factors.slopes))
+        atom, *slopes = ((x * seen).flatten(1) for x in (factors.slow, *factors.slopes) if x is not None)
         energy = abs_squared(atom).sum(1).clamp_min(1e-30)
         ratio = (torch.linalg.vecdot(atom, wanted) / energy)[:, None]
         if step < steps:
@@ -98,7 +99,7 @@ def folded_lobes(steering: Steering, seen: Tensor, coords: Tensor, period: int) 
 
 
 def alias_warning(radar: Radar, high_precision: Tensor, valid: Tensor | None = None, scene: Scene | None = None) -> str:
-    """What to tell the user if the layout is prone to aliases, anywhere or at a scene's angles; else an empty string."""
+    """A warning if the layout is prone to aliases, anywhere or at a scene's angles; else an empty string."""
     axes, shifts = _ambiguous(radar, high_precision, valid, scene)
     if not len(shifts):
         return ""

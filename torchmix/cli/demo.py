@@ -16,6 +16,7 @@ from torchmix.imaging.classical import mlikes
 from torchmix.imaging.matched import matched_filter
 from torchmix.io.atomic import check_outputs
 from torchmix.model.codes import slow_time_code
+from torchmix.model.paths import EXACT
 from torchmix.model.radar import Radar
 from torchmix.model.waveforms import fast_time_code
 from torchmix.receiver.adcs import switching_schedule
@@ -50,8 +51,8 @@ def run(options: Namespace) -> None:
     )
     check_outputs([picture], [])
     require_count("--seed", options.seed, 0)
-    figure, (usual, joint, left, right) = new_figure(2, 2, size=(6.2, 4.8))
-    _street(usual, joint, options)
+    figure, (*street, left, right) = new_figure(3, 2, size=(6.2, 4.2))
+    _street(street, options)
     radar = Radar.paper()
     listed = tuple(ListedTarget(math.radians(a), w, 10 ** (db / 20), phase_spread=math.pi) for a, w, db in _TARGETS)
     scenario = Scenario(radar, AdcLayout(torch.arange(10) == 0), ScenePrior(0.01, listed), options.seed)
@@ -89,40 +90,49 @@ def run(options: Namespace) -> None:
     note(f"\nwrote {picture}")
 
 
-def _street(usual: Any, joint: Any, options: Namespace) -> None:
-    """A near truck, parked cars along both kerbs, traffic and people, over 50 dB."""
+def _street(panels: list[Any], options: Namespace) -> None:
+    """A near truck, parked cars along both kerbs, traffic, people and signs on a gantry, over 50 dB."""
     from matplotlib.colors import Normalize
 
-    from torchmix.plots.clouds import draw_cloud
+    from torchmix.plots.clouds import SIDE, draw_cloud
 
-    steps = torch.arange(8, dtype=torch.float64)
+    tx, rx = [(x, z) for z in (0, 0.5, 1) for x in (0, 4)], [m / 2 for m in range(8)]
     timing: dict[str, Any] = {"sample_rate_hz": 1e9, "pulse_interval_s": 2e-5, "carrier_hz": 79e9}
-    radar = Radar(
-        4 * steps[:4], steps / 2, slow_time_code("binary", 4, 64), waveform=fast_time_code("m-sequence", 511), **timing
-    )
-    # Metres across and ahead, radians per pulse, dB.
-    things: list[tuple[float, float, float, float]] = [
-        (-3.0, 11.0, 0.4, 10),
-        (0.5, 32.0, -0.3, -12),
-        (-3.2, 48.0, 1.5, -20),
-        (5.0, 17.0, 0.7, -36),
-        (-6.5, 27.0, 0.6, -40),
+    radar = Radar(tx, rx, slow_time_code("binary", 6, 64), waveform=fast_time_code("m-sequence", 511), **timing)
+    # Metres across, ahead and above the radar, radians per pulse, dB.
+    things: list[tuple[float, float, float, float, float]] = [
+        (-3.0, 11.0, 1.0, 0.4, 10),
+        (0.5, 32.0, 0.0, -0.3, -12),
+        (-3.2, 48.0, 0.2, 1.5, -20),
+        (5.0, 17.0, 0.5, 0.7, -36),
+        (-6.5, 12.0, 0.5, 0.6, -40),
     ]
-    things += [(8.0 * (-1) ** k, 13.0 + 3.1 * k, 0.65, -8 - 1.9 * k) for k in range(16)]
+    things += [(8.0 * (-1) ** k, 13.0 + 3.1 * k, 0.0, 0.65, -8 - 1.2 * k) for k in range(16)]
+    things += [(4.0 * k - 3, 40.0, 6.0, 0.65, -14) for k in range(3)]
     listed = tuple(
-        ListedTarget(math.atan2(x, y), w, 10 ** (db / 20), phase_spread=math.pi, range_m=math.hypot(x, y))
-        for x, y, w, db in things
+        ListedTarget(
+            math.atan2(x, y),
+            w,
+            10 ** (db / 20),
+            phase_spread=math.pi,
+            range_m=math.hypot(x, y, z),
+            elevation=math.atan2(z, math.hypot(x, y)),
+        )
+        for x, y, z, w, db in things
     )
-    scenario = Scenario(radar, AdcLayout(switching_schedule(8, 64)), ScenePrior(0.5, listed), options.seed)
-    capture = scenario.trial(0)
+    adc, prior = AdcLayout(switching_schedule(8, 64)), ScenePrior(0.5, listed)
+    capture = Scenario(radar, adc, prior, options.seed, propagation=EXACT).trial(0)
     print(f"{radar}: one switched precise ADC beside one-bit ones, {len(listed)} targets over 50 dB")
-    offsets, rows = alias_offsets(radar, capture.high_precision), []
-    for axes, method, name in ((usual, "fft-cfar", "FFTs and CFAR"), (joint, "ml", "torchmix")):
+    offsets, rows, scale = alias_offsets(radar, capture.high_precision), [], Normalize(-45, 10)
+    for column, (method, name) in enumerate((("fft-cfar", "FFTs and CFAR"), ("ml", "torchmix"))):
         started = time.perf_counter()
         result = estimate(capture.to(read_device(options)), method)[0]
         found = sum(pairing.direct for pairing in pair_up(capture, result.targets, offsets).values())
         rows.append([name, str(found), str(len(result.targets) - found), f"{time.perf_counter() - started:.1f}"])
         title = f"Raw samples, {name}: {found} of {len(listed)} found, {rows[-1][2]} false"
-        draw_cloud(axes, result, title, truth=capture.truth, scale=Normalize(-45, 10))
-        axes.set(xlim=(-45, 45), ylim=(0, 78))
+        above, side = panels[column], panels[2 + column]
+        draw_cloud(above, result, title, truth=capture.truth, scale=scale)
+        draw_cloud(side, result, "From the side", truth=capture.truth, scale=scale, view=SIDE)
+        above.set(xlim=(-45, 45), ylim=(0, 78))
+        side.set(xlim=(0, 78), ylim=(-20, 20))
     print_table(["method", "found", "false", "seconds"], rows, left=[0])

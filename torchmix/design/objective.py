@@ -30,9 +30,10 @@ def fast_samples(radar: Radar, turn: int) -> Tensor | slice:
 class CrbTrace:
     """For fixed coarse ADCs and a batch of scenes. Calling it with placements gives their loss in dB.
 
-    The "weighted" loss is the mean over the angles, Dopplers, ranges and elevations of the CRB over that of an all-precise
-    receiver. "lobes" adds the error of `WrongLobes` to each CRB. The "plain" loss is the sum of all targets' CRBs,
-    whatever their units. Each is taken in dB for each scene and then averaged, so that no rare scene rules it.
+    The "weighted" loss is the mean over the angles, Dopplers, ranges and elevations of the CRB over that of an
+    all-precise receiver. "lobes" adds the error of `WrongLobes` to each CRB. The "plain" loss is the sum of all
+    targets' CRBs, whatever their units. Each is taken in dB for each scene and then averaged, so that no rare scene
+    rules it.
 
     Args:
         adc: the ADCs, of whose placement only the shape counts, or just the thresholds of one-bit ones.

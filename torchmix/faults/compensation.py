@@ -7,7 +7,7 @@ from functools import reduce
 from scipy.special import chdtri
 
 from torchmix.faults import noise
-from torchmix.faults.evidence import at_own_noise, nuisance_cost, score_test
+from torchmix.faults.evidence import at_own_noise, nuisance_cost, score_tests
 from torchmix.faults.noise import Remedy
 from torchmix.faults.screening import blank_samples, with_saturation
 from torchmix.fitting.fit import Fit
@@ -46,6 +46,8 @@ class Compensation:
         """A refit with the best compensation, if any passes its test."""
         remedies, impairments = self._tests(fit)
         remedies = remedies + _passing(fit, noise.for_stuck_comparators, noise.for_unequal_noise)
+        if fit.is_cluttered:  # a trial is slow there, and clutter passes many a test
+            impairments = [option for option in impairments if option[0] > TEST_MARGIN]
         if not remedies and not impairments:
             return None
         to_beat = at_own_noise(fit, impairments[0][0]) - TEST_MARGIN if impairments else 0
@@ -82,7 +84,8 @@ class Compensation:
     def _tests(self, fit: Fit) -> tuple[list[Remedy], list[tuple[float, Impairment]]]:
         """The quick remedies that pass their tests, and by Bayes factor the impairments that gain more than noise."""
         if self._last is None or self._last[0] is not fit:
-            scores = [(*score_test(fit, kind), kind) for kind in self.possible if kind not in fit.objective.impairments]
+            kinds = [kind for kind in self.possible if kind not in fit.objective.impairments]
+            scores = [(*score, kind) for score, kind in zip(score_tests(fit, kinds), kinds, strict=True)]
             likely = [(gain - occam, kind) for gain, occam, kind in scores if 2 * gain > chdtri(kind.size, TEST_LEVEL)]
             tests = (noise.for_dead_receivers, noise.for_interference, noise.for_wrong_bits, noise.for_changing_noise)
             self._last = fit, _passing(fit, *tests), sorted(likely, key=lambda option: -option[0])

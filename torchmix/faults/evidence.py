@@ -1,22 +1,28 @@
 """How strongly the data speak for a fault: Bayes factors by Laplace's approximation, in nats."""
 
 import math
+from collections.abc import Sequence
+
+import torch
 
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.impairments import Impairment
 from torchmix.fitting.settings import TEST_MARGIN
-from torchmix.linalg import cholesky, log_det, plus_identity, solve_lower
+from torchmix.linalg import cholesky, plus_identity, solve_lower
 
 
-def score_test(fit: Fit, impairment: Impairment) -> tuple[float, float]:
-    """What an impairment that the fit lacks would gain to second order, and the logarithm of Occam's factor.
+def score_tests(fit: Fit, impairments: Sequence[Impairment]) -> list[tuple[float, float]]:
+    """What each impairment that the fit lacks would gain to second order, and the logarithm of Occam's factor.
 
     Without the impairment, twice that gain is at most chi-squared, with a degree of freedom for each error.
     """
-    gradient, information = fit.objective.score(fit.at, fit.local, impairment)
+    if not impairments:
+        return []
+    gradient, information = fit.objective.score(fit.at, fit.local, impairments)
     factor = cholesky(plus_identity(information))
-    gain = solve_lower(factor, gradient[:, None]).square().sum()
-    return float(gain.nan_to_num(0)) / 2, float(log_det(factor).nan_to_num(0)) / 2
+    terms = torch.stack([solve_lower(factor, gradient[:, None])[:, 0].square() / 2, factor.diagonal().log()], 1)
+    sums = torch.stack([part.sum(0) for part in terms.nan_to_num(0).split([kind.size for kind in impairments])])
+    return [(gain, occam) for gain, occam in sums.tolist()]
 
 
 def at_own_noise(fit: Fit, gain: float) -> float:

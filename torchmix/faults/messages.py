@@ -23,15 +23,12 @@ def compensation_messages(compensation: Compensation, fit: Fit) -> list[str]:
     messages = [_removal(Removal(*item), likelihood.order) for item in removed.items()]
     if compensation.saturated and not fit.is_noise_free:
         messages.append(
-            f"saturation: {compensation.saturated} precise I or Q values pile up at a limit, and were taken as clipped. "
-            "State full_scale, or lower the gain"
+            f"saturation: {compensation.saturated} precise I or Q values pile up at a limit, and were taken as "
+            "clipped. State full_scale, or lower the gain"
         )
     if likelihood.readings.floor is not None:
-        count = int(
-            (
-                (fit.local.expansion.cost > -(2 * likelihood.readings.floor).log()) & (likelihood.readings.floor > 0)
-            ).sum()
-        )
+        floor = likelihood.readings.floor
+        count = int(((fit.local.expansion.cost > -(2 * floor).log()) & (floor > 0)).sum())
         messages.append(
             f"wrong bits: about {max(count, 1)} of the {2 * int(likelihood.coarse.sum())} coarse readings contradict "
             "the rest, and were discounted. Check the comparators and the data link"
@@ -52,9 +49,8 @@ def colour_message(colour: Colour) -> str:
     if colour.name == DIRECTIONAL:
         return (
             f"{DIRECTIONAL}: what the targets leave is correlated by up to {colour.strength:.2f} between receivers, "
-            "as a "
-            f"jammer, a passive source or crosstalk makes it. {done}. Such a source has no Doppler and is not located; "
-            "use a method for passive arrays"
+            f"as a jammer, a passive source or crosstalk makes it. {done}. Such a source has no Doppler and is not "
+            "located; use a method for passive arrays"
         )
     return (
         f"{colour.name}: the residual is {colour.strength:.2g} times the given noise_std. {done}. Leave noise_std out"
@@ -63,9 +59,9 @@ def colour_message(colour: Colour) -> str:
 
 def clutter_message(cells: int) -> str:
     return (
-        f"{CLUTTER}: in {cells} range-Doppler cell{'s' * (cells > 1)} the array sees more than a few points can explain, "
-        "as with clutter, leakage, extended objects or an uncalibrated array. Only the main directions there are "
-        "targets, with wider error bars. Try torchmix calibrate"
+        f"{CLUTTER}: in {cells} range-Doppler cell{'s' * (cells > 1)} the array sees more than a few points can "
+        "explain, as with clutter, leakage, extended objects or an uncalibrated array. Only the main directions there "
+        "are targets, with wider error bars. Try torchmix calibrate"
     )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmix.fitting.settings import LEAST_GROWTH
 from torchmix.model.steering import Steering
 
 
@@ -30,6 +31,11 @@ class Clutter(NamedTuple):
     @property
     def size(self) -> int:
         return 2 * self.mean.numel() + self.centre.numel()
+
+    @property
+    def is_deep(self) -> bool:
+        """Whether there are so many cells that the search for more would never end, nor the descent."""
+        return self.cells * LEAST_GROWTH >= 1
 
     def by_cell(self, errors: Tensor) -> Tensor:
         """(..., cell, error): the gains' parts, and then the axes."""

@@ -1,8 +1,9 @@
-"""The objective with its exact Jacobian, for captures with one sample a pulse, where that is no larger than its factors.
+"""The objective with its exact Jacobian, for one sample a pulse, where that is no larger than its factors.
 
 A batch of parameter vectors is a batch of hypotheses, which descend together by damped Gauss-Newton steps.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -72,14 +73,16 @@ class DenseObjective(Objective):
         )
         return Local(self.likelihood, self.steering_at(parameters), *fields, partial(self._terms, parameters))
 
-    def score(self, at: Evaluation, local: Local, impairment: Impairment) -> tuple[Tensor, Tensor]:
+    def score(self, at: Evaluation, local: Local, impairments: Sequence[Impairment]) -> tuple[Tensor, Tensor]:
         """With the fit's own parameters free."""
-        parameters = self.split(at.vector)
-        factors = local.steering.factors(parameters.coords) if isinstance(impairment, ChannelErrors) else None
-        rows = real_parts(self._impairment_rows(impairment, factors, parameters, local.echo[..., 0])) * local.whitening
-        weighted = rows * local.expansion.curvature
-        overlap = weighted @ local.spread[:-1].mT
-        return rows @ local.slope, weighted @ rows.mT - overlap @ overlap.mT
+        parameters, weights = self.split(at.vector), local.expansion.curvature * local.whitening
+        factors, spread = local.steering.factors(parameters.coords), (local.spread[:-1] * weights).mT
+        slope, weights, gradients, blocks = local.slope * local.whitening, weights * local.whitening, [], []
+        for impairment in impairments:
+            rows = real_parts(self._impairment_rows(impairment, factors, parameters, local.echo[..., 0]))
+            gradients.append(rows @ slope)
+            blocks.append(torch.addmm((rows * weights) @ rows.mT, overlap := rows @ spread, overlap.mT, alpha=-1))
+        return torch.cat(gradients), torch.block_diag(*blocks)
 
     def occam(self, at: Evaluation) -> float:
         # The trailing block of a Cholesky factor is that of the trailing parameters with the others free.
@@ -93,7 +96,7 @@ class DenseObjective(Objective):
         signal = echo = factors.echo(amplitude).view(*amplitude.shape[:-1], *shape)
         rows = [*(slope[..., 0, 0, :, :] * size for slope in factors.slopes if slope is not None), atoms, atoms * 1j]
         if self.errors:
-            by_clutter = []
+            by_clutter: list[Tensor] = []
             if self.clutter.cells:
                 echoes, by_clutter = self._clutter(parameters)
                 signal = echo = echo + echoes.sum(-3)
@@ -106,7 +109,9 @@ class DenseObjective(Objective):
                 signal = signal + factor * carrier
                 fixed = [x for x, kind in zip(own, self.impairments, strict=True) if isinstance(kind, Distortion)]
                 rows = [
-                    x if any(x is y for y in fixed) else x + factor[..., None, :, :] * distortion.carrier(x)
+                    x
+                    if any(x is y for y in fixed) or (own_carrier := distortion.carrier(x)) is None
+                    else x + factor[..., None, :, :] * own_carrier
                     for x in rows
                 ]
         return _Linearized(
@@ -114,9 +119,9 @@ class DenseObjective(Objective):
         )
 
     def _impairment_rows(
-        self, impairment: Impairment, factors: Factors | None, parameters: Parameters, echo: Tensor
+        self, impairment: Impairment, factors: Factors, parameters: Parameters, echo: Tensor
     ) -> Tensor:
-        if isinstance(impairment, ChannelErrors) and factors:
+        if isinstance(impairment, ChannelErrors):
             return impairment.rows(factors.transmitter_echoes(parameters.amplitude, self.steering.code))
         assert isinstance(impairment, Distortion)
         return impairment.rows(echo)
@@ -124,7 +129,7 @@ class DenseObjective(Objective):
     def _clutter(self, parameters: Parameters) -> tuple[Tensor, list[Tensor]]:
         """The cells' echoes (..., cell, rx, pulse), and their derivatives (..., error, rx, pulse)."""
         clutter, (sites, gains) = self.clutter, self.clutter.at(self.clutter_errors(parameters))
-        turn = self.steering.without_array().vectors(sites)[1]
+        turn = self.steering.without_array.vectors(sites)[1]
         sent = turn * self.steering.code  # (..., cell, tx, pulse)
         echoes, (receivers, transmitters) = gains @ sent, gains.shape[-2:]
         rows = echoes.new_zeros(*gains.shape[:-2], clutter.size // clutter.cells, *echoes.shape[-2:])

@@ -43,8 +43,7 @@ def descend(
         levels: stop as soon as it is clear on which side of each of these the cost will end.
     """
     size = starts.shape[-1]
-    corrected, tolerance = size - 1 if corrected is None else corrected, objective.tolerance(effort.tolerance, size)
-    tolerance = max(tolerance, CLUTTER_TOLERANCE * size * bool(objective.clutter.cells))
+    corrected, tolerance = size - 1 if corrected is None else corrected, _tolerance(objective, effort, size)
     # A larger batch would leave the cache, and wait for its slowest hypothesis.
     at_once = 2 * BLOCK_ENTRIES // (size * len(objective.likelihood.readings.reference)) if starts.is_cpu else 1 << 10
     fits, starts = [], starts.view(-1, size)
@@ -65,6 +64,10 @@ def descend(
         each = zip(*at, remaining, strict=True) if len(part) > 1 else [(*at, remaining)]
         fits += [Fit(objective, Evaluation(*fields), left) for *fields, left in each]
     return fits
+
+
+def _tolerance(objective: Objective, effort: Effort, size: int) -> float:
+    return max(objective.tolerance(effort.tolerance, size), CLUTTER_TOLERANCE * size * bool(objective.clutter.cells))
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,6 +178,11 @@ class Fit:
         near = (self.apart < SAME_PEAK).sum(1)
         return bool(near.max() > 3 or (near > 1).sum() > (3 if self.objective.impairments else max(4, self.order / 3)))
 
+    @property
+    def grows_singly(self) -> bool:
+        """Whether its targets couple so strongly that each change must be tried out by a refit of its own."""
+        return self.objective.is_dense and not self.is_cluttered
+
     def gain_over(self, smaller: "Fit") -> float:
         """The log-likelihood ratio, with the noise of both corrected for the larger number of parameters."""
         extra = 0 if self.objective.noise_is_fixed else self.size - smaller.size
@@ -194,13 +202,16 @@ class Fit:
         return self.coords[:, kept], torch.complex(*parts.view(2, len(parts) // 2))
 
     def refits(self, starts: Tensor, effort: Effort = ROUGH, levels: tuple[float, ...] = ()) -> list["Fit"]:
-        tolerance = max(
-            effort.tolerance, CLUTTER_TOLERANCE * self.size * (self.is_cluttered and self.objective.is_dense)
-        )
-        return descend(self.objective, starts, Effort(effort.steps, tolerance), levels=levels)
+        return descend(self.objective, starts, self._effort(effort), levels=levels)
 
     def polished(self, effort: Effort = FINE) -> "Fit":
-        return self.refits(self.at.vector, effort)[0]
+        is_done = self.remaining <= _tolerance(self.objective, self._effort(effort), self.size)
+        return self if is_done else self.refits(self.at.vector, effort)[0]
+
+    def _effort(self, effort: Effort) -> Effort:
+        """Crowds of points leave the same flat valleys as clutter cells."""
+        is_crowded = self.is_cluttered and self.objective.is_dense
+        return Effort(effort.steps, max(effort.tolerance, CLUTTER_TOLERANCE * self.size * is_crowded))
 
     def changed(
         self,

@@ -1,13 +1,13 @@
 """The objective without its Jacobian, for captures with many samples a pulse.
 
 The echo and the gradient are matrix products of the atoms' factors. With the likelihood's curvature averaged over fast
-time, and the band taken as narrow, the Gauss-Newton matrix is a Hadamard product of small Gram matrices. It preconditions
-L-BFGS, and its inverse gives the error bars. Impairments and clutter hardly couple to the targets in so many samples, so
-each is preconditioned by itself.
+time, and the band taken as narrow, the Gauss-Newton matrix is a Hadamard product of small Gram matrices. It
+preconditions L-BFGS, and its inverse gives the error bars. Impairments and clutter hardly couple to the targets in so
+many samples, so each is preconditioned by itself.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -15,11 +15,12 @@ from torch import Tensor
 
 from torchmix.fitting.impairments import ChannelErrors, Distortion, Impairment
 from torchmix.fitting.lbfgs import Lbfgs
-from torchmix.fitting.local import Local, Terms
+from torchmix.fitting.local import Local, Terms, chunks
 from torchmix.fitting.objective import Evaluation, Objective, Parameters
 from torchmix.fitting.settings import BLOCK_ENTRIES, FINE, MODEL_ERROR
 from torchmix.linalg import cholesky, information_factor, log_det, plus_identity, solve_factored
-from torchmix.model.factors import Factors, real_information
+from torchmix.model.axes import DELAY, DOPPLER
+from torchmix.model.factors import Factors
 from torchmix.model.steering import Steering
 from torchmix.model.tensors import abs_squared, real_parts
 from torchmix.parallel import map_blocks
@@ -117,8 +118,10 @@ class GramObjective(Objective):
         parameters, own = self.split(at.vector), len(at.vector) - 1 - self.errors
         information = torch.diag(torch.cat([at.curvature.diagonal[:own], at.curvature.diagonal[-1:]]))
         if own:
-            factors = self.steering_at(parameters).factors(parameters.coords, slopes=True, nodes=1)
-            information[:-1, :-1] += real_information(factors.gram(at.curvature.echo_weights), parameters.amplitude)
+            factors = self.steering_at(parameters).factors(parameters.coords, True, 1, torch.complex64)
+            information[:-1, :-1] += factors.information(at.curvature.echo_weights, parameters.amplitude)
+            # This outweighs single precision's rounding, and keeps steps of nearly redundant parameters short.
+            information.diagonal().mul_(1 + 1e-5)
         return information
 
     def localize(self, at: Evaluation, information: Tensor) -> Local:
@@ -155,17 +158,19 @@ class GramObjective(Objective):
             lambda: sources,
         )
 
-    def score(self, at: Evaluation, local: Local, impairment: Impairment) -> tuple[Tensor, Tensor]:
-        curvature = at.curvature
-        if isinstance(impairment, Distortion):
-            gradient = (
-                local.residual
-                if local.window.numel() == 1
-                else self.likelihood.as_samples(local.slope * local.whitening / -2)
-            )
-            sums = impairment.sums(gradient, local.echo.to(gradient)).flatten(1)
-            curvature = curvature._replace(sums={impairment: sums * sums.new_tensor([[-2], [1]])})
-        return self._impairment_terms(impairment, self.split(at.vector), curvature)
+    def score(self, at: Evaluation, local: Local, impairments: Sequence[Impairment]) -> tuple[Tensor, Tensor]:
+        residual = local.residual
+        if local.window.numel() > 1:
+            residual = self.likelihood.as_samples(local.slope * local.whitening / -2)
+        kinds = {type(kind).carrier: kind for kind in impairments if isinstance(kind, Distortion)}
+        echo, signs = local.echo.to(residual), residual.new_tensor([[-2], [1]])
+        shared = {carrier: kind.sums(residual, echo).flatten(1) * signs for carrier, kind in kinds.items()}
+        sums = {kind: shared[type(kind).carrier] for kind in impairments if isinstance(kind, Distortion)}
+        parameters, curvature = self.split(at.vector), at.curvature._replace(sums=sums)
+        gradients, blocks = zip(
+            *(self._impairment_terms(kind, parameters, curvature) for kind in impairments), strict=True
+        )
+        return torch.cat(gradients), torch.block_diag(*blocks)
 
     def occam(self, at: Evaluation) -> float:
         parameters, steering = self.split(at.vector), self.steering
@@ -180,21 +185,22 @@ class GramObjective(Objective):
         sites, gains = self.clutter.at(self.clutter_errors(parameters))
         unit = parameters.eta * (abs_squared(steering.code).sum() * steering.pulse_energy * gains.shape[1]).sqrt()
 
+        error = 1 if self.clutter.is_deep else MODEL_ERROR  # clutter is no truer to its model than that
+
         def of_kind(model: Steering, coords: Tensor, size: Tensor, is_clutter: bool) -> list[_Group]:
-            def work(chunk: tuple[int, list[int]]) -> _Group:
-                chosen = torch.tensor(chunk[1], device=coords.device)
-                factors = model.factors(coords[:, chosen], slopes, chunk[0]).to(dtype)
+            def work(chunk: tuple[int, Tensor]) -> _Group:
+                nodes, chosen = chunk
+                factors = model.factors(coords[:, chosen], slopes, nodes, dtype)
                 if is_clutter:
                     return _Group(chosen + count, factors, self.steering.sent(gains[chosen].to(dtype))[:, None], True)
                 return _Group(chosen, factors, parameters.amplitude[chosen].to(dtype)[:, None, None, None, None], False)
 
-            entries = max(len(model.rx_phases) * len(model.pulse), model.fast_samples) * model.waveforms
-            return map_blocks(work, _chunks(model.nodes(coords, MODEL_ERROR / (size * unit)), entries))
+            return map_blocks(work, chunks(model, coords, size * unit, error))
 
         points = of_kind(steering, parameters.coords, parameters.amplitude.abs(), False)
         if not self.clutter.cells:
             return points
-        return points + of_kind(self.steering.without_array(), sites, abs_squared(gains).mean((1, 2)).sqrt(), True)
+        return points + of_kind(self.steering.without_array, sites, abs_squared(gains).mean((1, 2)).sqrt(), True)
 
     def _stacked(self, groups: list[_Group], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The slow factors (term, row) with their amplitudes, and the fast ones (1 or 2, term, fast)."""
@@ -268,8 +274,7 @@ class GramObjective(Objective):
     def _preconditioner(self, at: Evaluation, fixed: int) -> Callable[[Tensor], Tensor]:
         """Applies the inverse of the whole approximate curvature."""
         parameters, free = self.split(at.vector), self.information(at)[fixed:, fixed:]
-        # Damping keeps the steps of nearly redundant parameters within the reach of the quadratic model.
-        factor, last = information_factor(free + 1e-6 * torch.diag(free.diagonal())), fixed + len(free) - 1
+        factor, last = information_factor(free), fixed + len(free) - 1
         terms = {kind: self._impairment_terms(kind, parameters, at.curvature)[1] for kind in self.impairments}
         roots = {kind: cholesky(plus_identity(matrix)) for kind, matrix in terms.items()}
         for_clutter = (
@@ -287,21 +292,26 @@ class GramObjective(Objective):
 
     def _clutter_preconditioner(self, parameters: Parameters, weights: Tensor) -> Callable[[Tensor], Tensor]:
         """The gains of all cells are solved together, one receiver at a time, and their coordinates one by one."""
-        clutter, steering, common = self.clutter, self.steering, self.steering.without_array()
+        clutter, steering, common = self.clutter, self.steering, self.steering.without_array
         sites, gains = clutter.at(self.clutter_errors(parameters))
-        factors = common.factors(sites, nodes=1)
+        factors = common.factors(sites, nodes=1, dtype=torch.complex64)
         assert factors.fast is not None and steering.fast is not None
         fast, transmitters = factors.fast[0, :, 0, 0], len(steering.code)
         # Transmitters that never send the same waveform at once do not couple.
         systems = transmitters if steering.waveforms > 1 or (steering.code != 0).sum(0).max() == 1 else 1
-        sent = (factors.slow.flatten(1) * clutter.spread[:, None] * steering.code[:, None]).view(
-            systems, -1, len(steering.pulse)
-        )
+        sent = (factors.slow.flatten(1) * clutter.spread[:, None] * steering.code[:, None]).to(fast)
+        sent = sent.view(systems, -1, len(steering.pulse))
         overlap = (fast.conj() @ fast.mT).repeat(transmitters // systems, transmitters // systems)
         distinct, which = weights.unique(dim=0, return_inverse=True)  # precise receivers are alike
-        roots = map_blocks(lambda row: cholesky(plus_identity((sent.conj() * 2 * row) @ sent.mT * overlap)), distinct)
+
+        def root(row: Tensor) -> Tensor:
+            matrix = ((sent.conj() * (2 * row.float())) @ sent.mT * overlap).to(gains)
+            matrix.diagonal(dim1=1, dim2=2).mul_(1 + 1e-5).add_(1)
+            return cholesky(matrix)
+
+        roots = map_blocks(root, distinct)
         power = (abs_squared(steering.sent(gains)) * weights).sum((1, 2)) * (2 * steering.pulse_energy)
-        levers = {"doppler": steering.pulse.square(), "delay": steering.fast.rms_bandwidth**2}
+        levers: dict[str, Tensor | float] = {DOPPLER: steering.pulse.square(), DELAY: steering.fast.rms_bandwidth**2}
         diagonal = 1 + torch.stack([(power * levers[name]).sum(1) for name in common.axes.names], 1) * clutter.step**2
 
         def solve(gradient: Tensor) -> Tensor:
@@ -311,16 +321,3 @@ class GramObjective(Objective):
             return clutter.joined(steps.reshape(len(weights), transmitters, -1).permute(2, 0, 1), by_sites / diagonal)
 
         return solve
-
-
-def _chunks(nodes: list[int], entries: int) -> Iterator[tuple[int, list[int]]]:
-    """Sources in cache-sized runs of about the same number of nodes, each with the most that it needs."""
-    left = sorted(range(len(nodes)), key=lambda source: -nodes[source])
-    while left:
-        most = nodes[left[0]]
-        count = max(1, BLOCK_ENTRIES // (2 * most * entries))
-        # A run ends early where the rest need half its nodes, and are worth a run of their own.
-        needy = sum(2 * nodes[source] > most for source in left[:count])
-        count = needy if (min(count, len(left)) - needy) * most > 64 else count
-        yield most, left[:count]
-        left = left[count:]

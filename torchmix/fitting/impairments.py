@@ -5,7 +5,7 @@ prior. Its message is its name, a colon, what was seen and done, and what the us
 """
 
 import math
-from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -39,25 +39,28 @@ class ChannelErrors(Impairment):
         self._receivers = len(steering.rx_phases)
         self.slope = torch.cat([steering.rx_slope, steering.tx_slope], 1)  # (direction, rx + tx)
         is_rx = (torch.arange(self.slope.shape[1], device=self.slope.device) < self._receivers).to(self.slope)
-        levels, phases = (_complement(torch.stack([is_rx, 1 - is_rx, *more])) for more in ([], self.slope))
+        common = torch.stack([is_rx, 1 - is_rx])
+        levels, phases = _complement(common), _complement(torch.cat([common, self.slope]))
         self.basis = self.USUAL * torch.cat([levels + 0j, phases * 1j])  # (size, rx + tx) logarithms of gains
         self.size = len(self.basis)
 
-    @property
+    @cached_property
     def by_pair(self) -> Tensor:
         """(size, rx, tx): the logarithms of the antenna pairs' gains."""
         return self.basis[:, : self._receivers, None] + self.basis[:, None, self._receivers :]
 
     def steer(self, steering: Steering, errors: Tensor) -> Steering:
         gains = (errors.to(self.basis) @ self.basis).exp()[..., None, :]
-        return replace(steering, rx_gains=gains[..., : self._receivers], tx_gains=gains[..., self._receivers :])
+        return steering.with_gains(gains[..., : self._receivers], gains[..., self._receivers :])
 
     def rows(self, transmitter_echoes: Tensor) -> Tensor:
         """The echo's derivatives (..., size, rx, pulse), from each transmitter's share (..., tx, rx, pulse)."""
-        return torch.einsum("smt,...tmn->...smn", self.by_pair, transmitter_echoes).contiguous()
+        by_tx = self.basis[:, self._receivers :] @ transmitter_echoes.flatten(-2)
+        by_tx = by_tx.unflatten(-1, transmitter_echoes.shape[-2:])
+        return by_tx.addcmul_(self.basis[:, : self._receivers, None], transmitter_echoes.sum(-3, keepdim=True))
 
     def direction_variance(self, errors: Tensor) -> Tensor:
-        """(direction,): what the slopes that cannot be seen add to every target, if they are like the errors that can."""
+        """(direction,): what the unseen slopes add to every target, if they are like the errors that can be seen."""
         phases = self.basis.imag.any(-1)
         spread = max(float(errors.square().mean()), float(errors[phases].square().mean()) if phases.any() else 0)
         return spread * self.USUAL**2 * torch.linalg.pinv(self.slope @ self.slope.mT).diagonal()
@@ -89,8 +92,9 @@ class Distortion(Impairment):
 
     def rows(self, echo: Tensor) -> Tensor:
         """The signal's derivatives (..., size, rx, pulse) in a range bin."""
-        carrier = self.carrier(echo)
-        return self.patterns * (torch.ones_like(echo) if carrier is None else carrier)[..., None, :, :]
+        if (carrier := self.carrier(echo)) is None:
+            return self.patterns.expand(*echo.shape[:-2], self.size, *self._shape)
+        return self.patterns * carrier[..., None, :, :]
 
     def sums(self, gradient: Tensor, echo: Tensor) -> Tensor:
         """(2, ...): over fast time, the carrier's inner products with a gradient by the signal and with itself."""

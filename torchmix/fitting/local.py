@@ -1,6 +1,6 @@
 """The likelihood around a fit, from which the worth of any further parameter follows without a refit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmix.fitting.settings import MODEL_ERROR
+from torchmix.fitting.settings import BLOCK_ENTRIES
 from torchmix.model.factors import Factors
 from torchmix.model.steering import Steering
 from torchmix.parallel import map_blocks
@@ -55,10 +55,6 @@ class Local:
             residual if self.window.numel() == 1 else residual * self.window[..., None, None].float()
         )
 
-    def nodes(self, steering: Steering, coords: Tensor, nats: Tensor) -> int:
-        """How many nodes of the band (axis, target) echoes of these energies need."""
-        return max(steering.nodes(coords, MODEL_ERROR / nats.sqrt()), default=1)
-
     def seen(self, factors: Factors, members: Tensor | None = None) -> Tensor:
         """The residual as `Factors.inner` takes it, with each target's (target, source) members put back."""
         dtype, shape = factors.slow.dtype, (*factors.slow.shape[:2], self.steering.waveforms, *self.echo.shape[:2])
@@ -67,8 +63,7 @@ class Local:
             seen, bank = residual.mT.to(dtype).expand(shape[0], -1)[None], None
         else:
             bank = factors.fast.flatten(1, 3).conj()
-            blocks = bank.flatten(0, 1).to(residual).split(128)
-            seen = torch.cat(map_blocks(lambda part: part @ residual.mT, blocks)).to(dtype).unflatten(0, bank.shape[:2])
+            seen = (bank.to(residual) @ residual.mT).to(dtype)
         if members is not None:
             used = members.any(0)[self.terms.source].nonzero()[:, 0]
             overlap = members[:, self.terms.source[used]].repeat_interleave(shape[1] * shape[2], 0).to(dtype)
@@ -79,6 +74,46 @@ class Local:
 
     def demodulated(self, sites: Tensor, nats: Tensor, members: Tensor | None = None) -> Tensor:
         """(site, waveform, rx, pulse): `seen` at (axis, site) ranges and Dopplers, with their own phases taken out."""
-        steering = self.steering.without_array()
-        factors = steering.factors(sites, nodes=self.nodes(steering, sites, nats))
-        return (self.seen(factors, members)[0] * factors.slow.conj()).sum(1)
+        steering = self.steering.without_array
+
+        def work(nodes: int, chosen: Tensor) -> tuple[Tensor]:
+            factors = steering.factors(sites[:, chosen], nodes=nodes)
+            return ((self.seen(factors, None if members is None else members[chosen])[0] * factors.slow.conj()).sum(1),)
+
+        return self.over_chunks(work, steering, sites, nats, 1)[0]
+
+    def over_chunks(
+        self,
+        work: Callable[[int, Tensor], Sequence[Tensor]],
+        steering: Steering,
+        coords: Tensor,
+        nats: Tensor,
+        error: float,
+    ) -> list[Tensor]:
+        """The results (target, ...) of `work` on `chunks` of (axis, target) echoes of these energies, in order."""
+        runs = list(chunks(steering, coords, nats.sqrt(), error)) or [(1, nats.long())]
+        if len(runs) == 1 and runs[0][0] == 1:
+            return list(work(*runs[0]))
+        _ = self.residual, self.weights, self.terms  # formed once, before the threads need them
+        parts, order = map_blocks(lambda run: work(*run), runs), torch.cat([run[1] for run in runs]).argsort()
+        return [torch.cat(fields)[order] for fields in zip(*parts, strict=True)]
+
+
+def chunks(steering: Steering, coords: Tensor, size: Tensor, error: float) -> Iterator[tuple[int, Tensor]]:
+    """Cache-sized runs of targets with about the same number of nodes, each with the most that it needs.
+
+    `size` (target,) is each echo's norm and `error` the one allowed to it, in deviations of the noise.
+    """
+    nodes, entries = (
+        steering.nodes(coords, error / size),
+        max(len(steering.pulse) * len(steering.rx_phases), steering.fast_samples),
+    )
+    left = sorted(range(len(nodes)), key=lambda target: -nodes[target])
+    while left:
+        most = nodes[left[0]]
+        count = max(1, min(BLOCK_ENTRIES // (2 * entries), 160) // (most * steering.waveforms))
+        # A run ends early where the rest need half its nodes, and are worth a run of their own.
+        needy = sum(2 * nodes[target] > most for target in left[:count])
+        count = needy if (min(count, len(left)) - needy) * most > 64 else count
+        yield most, torch.tensor(left[:count], device=coords.device)
+        left = left[count:]

@@ -19,7 +19,6 @@ from torchmix.fitting.clutter import Clutter
 from torchmix.fitting.impairments import ChannelErrors, Distortion, Impairment, Window
 from torchmix.fitting.local import Local
 from torchmix.model.steering import Steering
-from torchmix.model.tensors import abs_squared
 from torchmix.receiver.likelihood import Likelihood
 
 
@@ -74,8 +73,7 @@ class Objective:
         scale, has_scale, readings = likelihood.scale, bool(likelihood.has_scale), likelihood.readings
         self.noise_is_fixed = noise_std is not None or not has_scale
         self.first_eta = torch.ones_like(scale) if noise_std is None else scale / noise_std
-        power = float(abs_squared(steering.code).sum(0).mean()) * steering.pulse_energy / steering.fast_samples
-        self._ridge = power * (1 if has_scale else 1e-3 * float(self.first_eta) ** 2)
+        self._ridge = steering.sample_power * (1 if has_scale else 1e-3 * float(self.first_eta) ** 2)
         self.values, self.cells = readings.counts
         # The least noise, as a share of the RMS, that rounding of the phases lets the fit tell from none.
         self.noise_floor = 1e-6 if scale.dtype == torch.float64 else 1e-4
@@ -85,6 +83,7 @@ class Objective:
         self._blur = math.sqrt(2) * (spacing or 2) / 1.8
         weight = likelihood.noise_weight
         self._own_noise = 0.0 if weight is None else -float(readings.values @ weight.log())
+        self._no_window = scale.new_ones(1, 1)
         self._ridges: dict[int, tuple[Tensor, Tensor]] = {}
 
     def evaluate(self, vector: Tensor, corrected: float, tolerance: float) -> Evaluation:
@@ -102,8 +101,11 @@ class Objective:
     def localize(self, at: Evaluation, information: Tensor) -> Local:
         raise NotImplementedError
 
-    def score(self, at: Evaluation, local: Local, impairment: Impairment) -> tuple[Tensor, Tensor]:
-        """The misfit's gradient and curvature in the errors of an impairment that the fit lacks."""
+    def score(self, at: Evaluation, local: Local, impairments: Sequence[Impairment]) -> tuple[Tensor, Tensor]:
+        """The misfit's gradient and curvature in the errors of impairments that the fit lacks, each by itself.
+
+        The curvature is block diagonal.
+        """
         raise NotImplementedError
 
     def occam(self, at: Evaluation) -> float:
@@ -147,8 +149,10 @@ class Objective:
 
     def window(self, parameters: Parameters) -> Tensor:
         """(1 or rx, 1 or pulse): the real factor by which the distortions scale every echo."""
+        if not self.impairments:
+            return self._no_window
         factors = (x.real for kind, x in self.distortions(parameters).items() if isinstance(kind, Window))
-        return sum(factors, parameters.eta.new_ones(1, 1))
+        return sum(factors, self._no_window)
 
     def information_share(self, log_eta: Tensor) -> tuple[Tensor, Tensor]:
         """How many values the readings are worth, and its slope in logarithms. Cells lose theirs as the noise falls."""
@@ -190,7 +194,7 @@ class Objective:
         return vector
 
     def _ridge_of(self, vector: Tensor) -> tuple[Tensor, Tensor]:
-        """The priors' curvature, and the same with a floor: no coordinate and no ln(eta) is less certain than about 3."""
+        """The priors' curvature, and the same with a floor: no coordinate or ln(eta) is less certain than 3 or so."""
         if (size := vector.shape[-1]) not in self._ridges:
             ridge, count = vector.new_zeros(size), self.order(vector)
             ridge[self.axes.located * count : -1] = 1

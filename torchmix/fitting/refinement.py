@@ -40,8 +40,8 @@ def refine(
 ) -> FittedScene:
     """The maximum-likelihood fit nearest to `scene`, with an unknown noise level. It adds no target and mends no fault.
 
-    Its fields are twice differentiable in the samples, the ADCs and the radar; one that the radar cannot measure stays as
-    given. A batch element whose `status` is not `converged` has zero derivatives, and a warning says so.
+    Its fields are twice differentiable in the samples, the ADCs and the radar; one that the radar cannot measure stays
+    as given. A batch element whose `status` is not `converged` has zero derivatives, and a warning says so.
 
     Args:
         scene: (..., target), broadcasting to the capture's batch axes. Each target should be within about a third of a

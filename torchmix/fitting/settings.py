@@ -13,6 +13,7 @@ class Effort(NamedTuple):
 ROUGH = Effort(8, 0.3)  # while the model still changes: the next refit finishes what this one leaves
 FINE = Effort(30, 1e-3)  # at last: every parameter is then within a twentieth of its deviation
 CLUTTER_TOLERANCE = 0.02  # for each parameter, or 0.2 deviations: clutter leaves long, flat valleys
+CLUTTER_STEPS = 2  # of a round in clutter: the first solves for the gains, and the next round goes on from there
 MODEL_ERROR = 0.03  # of one noise deviation, in all of an echo: what interpolation over the band may get wrong
 
 # Tests.
@@ -31,7 +32,7 @@ LEAST_CORRELATION = 0.1  # a large frame can show less, but that moves no error 
 
 # Search.
 BATCH_SPAN = 100  # in power. A weaker peak waits a round, since errors of ordinary hardware make ghosts 20 dB down
-SCAN_CELLS = 1 << 22  # a grid this small is scanned whole, and a last scan of a larger one covers 16 times as many
+SCAN_CELLS = 1 << 22  # of a scan that is cheap beside a refit; larger grids are first ranked by range bin
 LONGEST_RUN = 16  # of targets that are added on trust: noise that is not white would lead one on without end
 BEAM_WIDTH = 5  # runs that are followed at once in a crowded range bin
 ALIAS_BEAM = 32  # sets of aliases that are followed at once, and the most that are refitted

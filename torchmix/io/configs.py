@@ -241,7 +241,7 @@ def _scattered(scene: Section, radar: Radar) -> ScatteredTargets:
     is_slow = "max_doppler_rad" in section or "max_speed_mps" in section
     max_doppler = abs(_doppler(section, radar, "max_doppler_rad", "max_speed_mps")) if is_slow else math.pi
     max_angle = math.radians(section.get("max_angle_deg", between(0, 90), 60))
-    settings = section.given(**optional) | {"max_angle": max_angle, "max_doppler": max_doppler}
+    settings: dict[str, Any] = section.given(**optional) | {"max_angle": max_angle, "max_doppler": max_doppler}
     if "max_elevation_deg" in section:
         settings["max_elevation"] = math.radians(section.get("max_elevation_deg", between(0, 90)))
     return ScatteredTargets(section.get("count", whole(0, 1000)), **settings)

@@ -43,7 +43,7 @@ def find_fields(variables: Arrays, anchor: str) -> Arrays:
         raise InputError(f"found {'several' if holders else 'no'} {anchor!r}: the file holds {listing}{hint}")
     scope = holders[0].rpartition(".")[0]
     fields: Arrays = {}
-    # An older version left newer names to the user, whose own `step` or `valid` must not change how such a file is read.
+    # An older version left newer names to the user, whose own `step` or `valid` must not change how it is read.
     stated = [
         value
         for name, value in variables.items()
@@ -93,7 +93,7 @@ def find_fields(variables: Arrays, anchor: str) -> Arrays:
 def version_of(fields: Arrays) -> int:
     """The oldest format that holds a capture's or a design's fields."""
     sides = [_is_planar(fields, side) for side in ("tx", "rx")]
-    is_down = np.any(np.real(fields.get("chirp_slope_hz_per_s", 0)) < 0)
+    is_down = np.any(np.asarray(fields.get("chirp_slope_hz_per_s", 0)).real < 0)
     if any(sides) or is_down or _is_matrix(fields.get("waveform")) or np.ndim(fields.get("valid", 0)) > 2:
         return NEWEST_VERSION
     least = SECOND_VERSION if _is_matrix(fields.get("high_precision")) else FIRST_VERSION

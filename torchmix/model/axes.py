@@ -12,13 +12,12 @@ Coordinates are (..., axis, target) tensors, whose axes come in this order:
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
 
 from torchmix.errors import InputError
-from torchmix.model.phases import slowest_alias
 from torchmix.model.radar import Radar
 
 U, W, DOPPLER, DELAY = "u", "w", "doppler", "delay"
@@ -56,6 +55,8 @@ class Axes:
 
     def only(self, names: Sequence[str]) -> "Axes":
         kept = [k for k, name in enumerate(self.names) if name in names]
+        if len(kept) == len(self.names):
+            return self
         return Axes(tuple(self.names[k] for k in kept), tuple(self.cell[k] for k in kept))
 
     def with_motion(self) -> "Axes":
@@ -110,19 +111,27 @@ class Axes:
 
         With the code's `period`, those between range-Doppler cells: directions do not count, and nor do aliases.
         """
-        gaps = coords[..., None] - others[..., None, :]
-        distance = gaps.new_zeros(*gaps.shape[:-3], *gaps.shape[-2:])
-        for name, cell, gap in zip(self.names, self.cell, gaps.unbind(-3), strict=True):
-            if name in RANGE_DOPPLER:
-                gap = slowest_alias(gap, period if period and name == DOPPLER else 1)
-            if name in RANGE_DOPPLER or (name in DIRECTIONS and not period):
-                distance = torch.maximum(distance, gap.abs() / cell)
-        return distance
+        turn, wraps, scale = _metric(self, period, coords.dtype, coords.device)
+        turns = (coords[..., None] - others[..., None, :]) * turn
+        distance = torch.addcmul(turns, turns.round(), wraps, value=-1).abs_().mul_(scale)
+        return distance.amax(-3) if self.names else distance.sum(-3)
 
     def direction_grid(self, per_cell: float, least: int = 1) -> list[Tensor]:
         """Even cosines from -1 along each direction axis, on the CPU."""
         counts = (max(2 * math.ceil(per_cell / cell - 1e-9), least) for cell in self.cell[: self.directions])
         return [2 * torch.arange(count, dtype=torch.float64, device="cpu") / count - 1 for count in counts]
+
+
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _metric(axes: Axes, period: int | None, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """(axis, 1, 1): turns in a unit, 1 where those wrap, and cells in a turn."""
+    rows = []
+    for name, cell in zip(axes.names, axes.cell, strict=True):
+        turn = 2 * math.pi / (period if period and name == DOPPLER else 1)
+        counts = name in RANGE_DOPPLER or (name in DIRECTIONS and not period)
+        rows.append((1 / turn, name in RANGE_DOPPLER, counts * turn / cell))
+    return torch.tensor(rows, dtype=dtype, device=device).view(-1, 3, 1, 1).unbind(1)
 
 
 def refuse_slanted_line(radar: Radar) -> None:

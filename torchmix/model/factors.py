@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmix.model.tensors import cast
+from torchmix.parallel import map_blocks
 
 
 class Factors(NamedTuple):
@@ -20,11 +20,6 @@ class Factors(NamedTuple):
     receive: Tensor  # (..., target, node, rx, 1 or pulse)
     transmit: Tensor  # (..., target, node, tx, 1 or pulse), without the code
     rotation: Tensor  # (..., target, 1, 1, pulse), by the Doppler
-
-    def to(self, dtype: torch.dtype) -> "Factors":
-        slopes = tuple(None if slope is None else slope.to(dtype) for slope in self.slopes)
-        fast = None if self.fast is None else cast(self.fast, None, dtype)
-        return self._replace(slow=self.slow.to(dtype), slopes=slopes, fast=fast)
 
     def echo(self, amplitude: Tensor, rows: slice = slice(None)) -> Tensor:
         """(..., row, fast), where a row is a receiver and a pulse. A range bin has one fast sample."""
@@ -84,34 +79,31 @@ class Factors(NamedTuple):
         pairs = pairs * self.receive[..., 0, :, 0].mT[..., None, :, :]
         return pairs @ self.rotation[..., None, :, 0, 0, :] * code[:, None]
 
-    def gram(self, weights: Tensor) -> Tensor:
-        """(..., 1 + axis, target, 1 + axis, target): the weighted inner products of the atoms and their derivatives.
+    def information(self, weights: Tensor, amplitude: Tensor) -> Tensor:
+        """(..., parameter, parameter) of the targets, by each axis and then by the amplitudes' two parts.
 
-        With (rx, pulse) weights this is a Hadamard product of a slow and a fast Gram matrix. The derivative by the delay
+        With (rx, pulse) weights it is a Hadamard product of a slow and a fast Gram matrix. The derivative by the delay
         is taken to lie in the fast factor alone.
         """
-        kinds = [self.slow, *(slope for axis, slope in enumerate(self.slopes) if axis != self.delay_axis)]
-        slow = torch.stack(kinds, -6).mul_(weights.sqrt()).flatten(-6, -3).flatten(-2)  # type: ignore[arg-type]
-        count, terms = self.slow.shape[-5], self.slow.shape[-4] * self.slow.shape[-3]
-        gram = _gram(slow, len(kinds), count * terms)
+        terms = self.slow.shape[-4] * self.slow.shape[-3]
+        slopes = [slope for axis, slope in enumerate(self.slopes) if axis != self.delay_axis and slope is not None]
+        slow = torch.stack([self.slow, *slopes], -6).mul_(weights.sqrt().to(self.slow.real))
+        is_delay = [axis == self.delay_axis for axis in range(len(self.slopes))]
+        kinds = [0 if own else 1 + axis - sum(is_delay[:axis]) for axis, own in enumerate(is_delay)]
+        gram = _gram(slow.flatten(-2).flatten(-4, -2), [*kinds, 0, 0])
         if self.fast is not None:
-            fast = _gram(self.fast.movedim(0, -5).flatten(-5, -2), len(self.fast), count * terms)
-            is_delay = [axis == self.delay_axis for axis in range(-1, len(self.slopes))]
-            of_slow = [0 if own else kind - sum(is_delay[:kind]) for kind, own in enumerate(is_delay)]
-            of_fast = list(map(int, is_delay))
-            gram = gram[..., of_slow, :, :, :][..., of_slow, :] * fast[..., of_fast, :, :, :][..., of_fast, :]
+            gram.mul_(_gram(self.fast.movedim(0, -5).flatten(-4, -2), [*map(int, is_delay), 0, 0]))
         if terms > 1:
-            gram = gram.unflatten(-1, (count, terms)).sum(-1).unflatten(-3, (count, terms)).sum(-3)
-        return gram
+            gram = gram.unflatten(-1, (-1, terms)).sum(-1).unflatten(-2, (-1, terms)).sum(-2)
+        ones = torch.ones_like(amplitude)
+        size = torch.cat([*[amplitude] * len(kinds), ones, 1j * ones], -1).to(gram)
+        return gram.mul_(size.conj()[..., None, :]).mul_(2 * size[..., None]).real.to(weights)
 
 
-def real_information(gram: Tensor, amplitude: Tensor) -> Tensor:
-    """(..., parameter, parameter) from `Factors.gram`: by each axis, and then by the amplitudes' two parts."""
-    axes, ones = gram.shape[-2] - 1, torch.ones_like(amplitude)
-    kinds, size = [*range(1, axes + 1), 0, 0], torch.cat([*[amplitude] * axes, ones, 1j * ones], -1)
-    blocks = gram[..., kinds, :, :, :][..., kinds, :].flatten(-4, -3).flatten(-2)
-    return 2 * (blocks * size[..., None, :]).mul_(size.conj()[..., None]).real
-
-
-def _gram(rows: Tensor, kinds: int, count: int) -> Tensor:
-    return (rows @ rows.mH).mT.unflatten(-1, (kinds, count)).unflatten(-3, (kinds, count))
+def _gram(rows: Tensor, kinds: list[int]) -> Tensor:
+    """Of (..., kind, row, entry) rows, with the kinds in the given order."""
+    flat, index = rows.flatten(-3, -2), torch.tensor(kinds, device=rows.device)
+    parts = flat.split(max(256, -(-flat.shape[-2] // 2)), -2)
+    gram = torch.cat(map_blocks(lambda part: part @ flat.mH, parts), -2).unflatten(-1, rows.shape[-3:-1])
+    gram = gram.index_select(-2, index).flatten(-2).unflatten(-2, rows.shape[-3:-1])
+    return gram.index_select(-3, index).flatten(-3, -2)

@@ -77,19 +77,27 @@ class FastTime:
         share = abs_squared(self.spectrum.detach()).mean(0) / (self.energy * len(self.sample))
         return float(share @ (self.frequency - share @ self.frequency) ** 2) ** 0.5
 
-    def factor(self, doppler: Tensor, delay: Tensor, basis: Tensor | None, slope: bool) -> Tensor:
+    def factor(
+        self,
+        doppler: Tensor,
+        delay: Tensor,
+        basis: Tensor | None = None,
+        slope: bool = False,
+        dtype: torch.dtype | None = None,
+    ) -> Tensor:
         """(1 or 2, ..., target, node, waveform, fast): the factor, and if `slope` its derivative by the delay.
 
         `basis` (node, fast) weights the band for each node.
         """
         lever = self.chirp_sign * self.sample if self.spectrum is None else -self.frequency
-        shapes = phasor(delay[..., None, None, None] * lever)
-        shapes = shapes if basis is None else shapes * basis[:, None]
-        shapes = torch.stack([shapes, shapes * (1j * lever)]) if slope else shapes[None]
+        shapes = phasor(delay[..., None, None, None] * lever, dtype)
+        weights = torch.stack([1 + 0j * lever, 1j * lever][: 1 + slope]).to(shapes)[:, None, None]
+        weights = weights if basis is None else weights * basis[:, None].to(shapes)
+        weights = weights if self.spectrum is None else weights * self.spectrum.to(shapes)
+        spectra = shapes * weights.view(len(weights), *[1] * delay.ndim, *weights.shape[1:])
         if self.spectrum is None:
-            return shapes
-        spectra = shapes * self.spectrum
-        turn = phasor(doppler[..., None, None, None] * (self.pulse_share * self.sample))
+            return spectra
+        turn = phasor(doppler[..., None, None, None] * (self.pulse_share * self.sample), dtype)
         return (torch.fft.ifft(spectra) if spectra.numel() else spectra) * turn  # MKL refuses an empty batch
 
     @property

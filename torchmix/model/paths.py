@@ -13,7 +13,7 @@ For a steady target q is c.c. It is a parameter of its own here, so that it hold
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -85,6 +85,11 @@ class Paths:
         """With one transmitter and one receiver there."""
         return replace(self, tx=self.tx.new_zeros(2, 1), rx=self.rx.new_zeros(2, 1))
 
+    @cached_property
+    def _reach(self) -> float:
+        """The most that the antennas' places lengthen a path."""
+        return sum(float(side.detach().square().sum(0).max().sqrt()) for side in (self.tx, self.rx))
+
     def migration(self, doppler: float) -> float:
         """How many range cells a target crosses in a frame."""
         return abs(doppler * self.half_band) * len(self.time) / math.pi
@@ -94,8 +99,7 @@ class Paths:
 
         With r nodes it is about (a / 2)^r / r!, where a is the most that the phase turns from the middle of the band.
         """
-        reach = sum(float(side.detach().square().sum(0).max().sqrt()) for side in (self.tx, self.rx))
-        counts = []
+        counts, reach = [], self._reach
         for speed, allowed in zip(doppler, error, strict=True):
             half = math.pi * abs(self.half_band) * (reach + abs(speed) * (len(self.time) + 1) / (4 * math.pi))
             count, size = 1, half
@@ -105,14 +109,14 @@ class Paths:
             counts.append(count)
         return counts
 
-    def excess(self, antennas: Tensor, axes: Axes, coords: Tensor, nodes: int, slopes: bool) -> dict[str, Tensor]:
-        """One leg's phase (..., target, node, antenna, pulse) under "", and its derivative under each axis's name."""
+    def excess(self, axes: Axes, coords: Tensor, nodes: int, slopes: bool) -> dict[str, Tensor]:
+        """Each leg's phase (..., target, node, rx + tx, pulse) under "", and its derivative under each axis's name."""
+        values = dict(zip(axes.names, coords.double()[..., None, None, None].unbind(-5), strict=True))
         u, w, doppler, delay, cross_x, cross_z, acceleration = (
-            axes.get(coords, name).double()[..., None, None, None]
-            for name in (U, W, DOPPLER, DELAY, CROSS_X, CROSS_Z, ACCELERATION)
+            values.get(name, 0 * values[DELAY]) for name in (U, W, DOPPLER, DELAY, CROSS_X, CROSS_Z, ACCELERATION)
         )
-        x, z = antennas[..., None]
-        band = antennas.new_tensor(_legendre(nodes)[0])[:, None, None]
+        x, z = torch.cat([self.rx, self.tx], 1)[..., None]
+        band = x.new_tensor(_legendre(nodes)[0])[:, None, None]
         time = self.time + self.half_ramp * band if self.half_ramp else self.time
         travel = (self.sign / (4 * math.pi)) * time  # per unit of Doppler
         true_range = (delay - self.coupling * doppler) * self.range_unit

@@ -17,5 +17,8 @@ def slowest_alias(doppler: Tensor, period: int) -> Tensor:
     return wrap(doppler * period) / period
 
 
-def phasor(phase: Tensor) -> Tensor:
+def phasor(phase: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """In a lower precision if `dtype` is one, to which the phase is rounded only once its whole turns are out."""
+    if dtype == torch.complex64 and phase.dtype == torch.float64:
+        phase = torch.add(phase, (phase * (0.5 / math.pi)).round_(), alpha=-2 * math.pi).float()
     return torch.complex(phase.cos(), phase.sin())

@@ -5,8 +5,10 @@ where e holds the direction cosines, w is the Doppler and `s(e) = code^T exp(-2j
 the factor over fast time, and `Paths` the phases that true path lengths add.
 """
 
+import copy
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -76,9 +78,19 @@ class Steering:
     def pulse_energy(self) -> float:
         return 1.0 if self.fast is None else self.fast.energy
 
+    @cached_property
+    def sample_power(self) -> float:
+        """Of a unit target's echo, on average over all directions."""
+        return float(abs_squared(self.code).sum(0).mean()) * self.pulse_energy / self.fast_samples
+
     def select(self, receivers: Tensor | slice) -> "Steering":
         paths = self.paths and replace(self.paths, rx=self.paths.rx[:, receivers])
         return replace(self, rx_slope=self.rx_slope[:, receivers], rx_phases=self.rx_phases[receivers], paths=paths)
+
+    def with_gains(self, rx_gains: Tensor | None, tx_gains: Tensor | None) -> "Steering":
+        other = copy.copy(self)  # with all that has been cached, which the gains do not touch
+        vars(other).update(rx_gains=rx_gains, tx_gains=tx_gains, _plane_wave=self._plane_wave, _levers=self._levers)
+        return other
 
     def centred(self) -> "Steering":
         """With phase measured from the middle of the arrays and of the frame, which decouples it from position."""
@@ -95,6 +107,7 @@ class Steering:
             phase = phase + turn * fast.sample.mean()
         return phasor(phase)
 
+    @cached_property
     def without_array(self) -> "Steering":
         """One antenna that sends and receives every pulse: what the echoes of all antenna pairs have in common."""
         none = self.tx_slope[:0, :1]
@@ -111,49 +124,67 @@ class Steering:
 
     def vectors(self, coords: Tensor) -> tuple[Tensor, Tensor]:
         """A plane wave's slow factor is their outer product: (..., target, rx) and (..., target, waveform, pulse)."""
-        receive, transmit, rotation = self._phasors(coords, {}, {})
-        return receive[..., 0, :, 0], (self._coded(transmit) * rotation)[..., 0, :, :]
+        receive, transmit, rotation = self._phasors(coords)
+        along = (transmit @ self.code)[..., None, :] if self.waveforms == 1 else transmit[..., None] * self.code
+        return receive, along * rotation[..., None, :]
 
-    def factors(self, coords: Tensor, slopes: bool = False, nodes: int | None = None) -> Factors:
-        """The atoms, and if `slopes` their derivatives. `nodes` is the number from `self.nodes`, by default ample."""
-        axes, basis, rx_excess, tx_excess = self.axes, None, {}, {}
+    def factors(
+        self, coords: Tensor, slopes: bool = False, nodes: int | None = None, dtype: torch.dtype | None = None
+    ) -> Factors:
+        """The atoms, and if `slopes` their derivatives.
+
+        Args:
+            nodes: the number from `self.nodes`; by default ample.
+            dtype: complex, for a lower precision than that of the phases.
+        """
+        axes, receivers, basis, excess = self.axes, len(self.rx_phases), None, {}
+        receive, transmit, rotation = self._phasors(coords, dtype)
+        receive, transmit, rotation = (
+            receive[..., None, :, None],
+            transmit[..., None, :, None],
+            rotation[..., None, None, :],
+        )
         if self.paths is not None and self.fast is not None:
             nodes = nodes or self.paths.nodes([_fastest(axes.get(coords, DOPPLER))], [_ROUNDING])[0]
-            basis = interpolation(self.fast, nodes)
-            rx_excess, tx_excess = (
-                {name: x.to(coords) for name, x in self.paths.excess(side, axes, coords, nodes, slopes).items()}
-                for side in (self.paths.rx, self.paths.tx)
+            basis, excess = interpolation(self.fast, nodes), self.paths.excess(axes, coords, nodes, slopes)
+            legs = phasor(excess[""], receive.dtype)
+            receive, transmit = receive * legs[..., :receivers, :], transmit * legs[..., receivers:, :]
+        across, code = receive[..., None, :, :], self.code.to(receive.dtype)
+
+        def along(phasors: Tensor) -> Tensor:
+            """(..., target, node, waveform, 1, pulse): what is sent with each waveform."""
+            if self.waveforms == 1 and not excess:
+                return ((phasors[..., 0, :, 0] @ code)[..., None, None, :] * rotation)[..., None, :]
+            sent = phasors * code
+            return ((sent if self.waveforms > 1 else sent.sum(-2, keepdim=True)) * rotation)[..., None, :]
+
+        def slope(name: str) -> Tensor | None:
+            by_rx, by_tx = self._levers.get(name, (None, None))
+            if name in excess:
+                legs = excess[name].to(slow.real) * 1j
+                by_rx, by_tx = _sum(legs[..., :receivers, :], by_rx), _sum(legs[..., receivers:, :], by_tx)
+            total = None if by_rx is None else slow * by_rx.to(slow.dtype)[..., None, :, :]
+            return (
+                total
+                if total is None or by_tx is None
+                else total.addcmul(across, along(transmit * by_tx.to(slow.dtype)))
             )
-        receive, transmit, rotation = self._phasors(coords, rx_excess, tx_excess)
-        across = receive[..., None, :, :]
-        slow = across * (self._coded(transmit) * rotation)[..., None, :]
 
-        def slope(axis: int, name: str) -> Tensor | None:
-            by_rx, by_tx = rx_excess.get(name), tx_excess.get(name)
-            if name in DIRECTIONS:
-                by_rx, by_tx = _sum(self.rx_slope[axis, :, None], by_rx), _sum(self.tx_slope[axis, :, None], by_tx)
-            elif name == DOPPLER:
-                by_rx = _sum(self.pulse[None], by_rx)
-            total = None if by_rx is None else slow * (1j * by_rx)[..., None, :, :]
-            if total is None or by_tx is None:
-                return total
-            return torch.addcmul(total, across, (self._coded(transmit * (1j * by_tx)) * rotation)[..., None, :])
-
-        derivatives, fast, delay_axis = (
-            tuple(slope(*axis) for axis in enumerate(axes.names)) if slopes else (),
-            None,
-            None,
-        )
+        slow, fast, delay_axis = across * along(transmit), None, None
         if self.fast is not None and DELAY in axes:
-            fast = self.fast.factor(axes.get(coords, DOPPLER), axes.get(coords, DELAY), basis, slopes)
+            fast = self.fast.factor(axes.get(coords, DOPPLER), axes.get(coords, DELAY), basis, slopes, dtype)
             delay_axis = axes.names.index(DELAY)
-        return Factors(slow, derivatives, fast, delay_axis, receive, transmit, rotation)
+        return Factors(
+            slow, tuple(map(slope, axes.names)) if slopes else (), fast, delay_axis, receive, transmit, rotation
+        )
 
     def pairs(self, coords: Tensor) -> Tensor:
         """(..., target, rx, tx): each antenna pair's gain at the middle of the band and of the frame."""
-        factors = self.factors(coords, nodes=1) if self.paths else None
-        both = (factors.receive, factors.transmit) if factors else self._phasors(coords, {}, {})[:2]
-        receive, transmit = (x[..., 0, :, x.shape[-1] // 2] for x in both)
+        receive, transmit, _ = self._phasors(coords)
+        if self.paths is not None:
+            middle = replace(self.paths, time=self.paths.time[:1] * 0).excess(self.axes, coords, 1, False)[""]
+            legs = phasor(middle[..., 0, :, 0], receive.dtype)
+            receive, transmit = receive * legs[..., : receive.shape[-1]], transmit * legs[..., receive.shape[-1] :]
         return receive[..., None] * transmit[..., None, :]
 
     def sent(self, gains: Tensor) -> Tensor:
@@ -193,7 +224,7 @@ class Steering:
         total = products(*across) * products(*(x.flatten(-2) for x in along))
         if (fast := self.fast) is None:
             return total
-        shapes = (fast.factor(self.axes.get(x, DOPPLER), self.axes.get(x, DELAY), None, False) for x in both)
+        shapes = (fast.factor(self.axes.get(x, DOPPLER), self.axes.get(x, DELAY)) for x in both)
         return total * products(*(x[0].flatten(1) for x in shapes)) / self.waveforms
 
     def echo(self, coords: Tensor, amplitude: Tensor) -> Tensor:
@@ -211,29 +242,34 @@ class Steering:
             blocks[axis] = blocks[axis] + blocks[-2] * (amplitude[..., None, None] * self.fast.turn)
         return torch.cat(blocks, -3)
 
-    def _phasors(self, coords: Tensor, rx_excess: dict, tx_excess: dict) -> tuple[Tensor, Tensor, Tensor]:
-        """`receive`, `transmit` and `rotation` of `Factors`."""
-        cosines = coords[..., : self.axes.directions, :].mT[..., None]
-        rx, tx = (cosines * self.rx_slope).sum(-2) + self.rx_phases, (cosines * self.tx_slope).sum(-2)
-        phases = [rx, tx, self.axes.get(coords, DOPPLER)[..., None] * self.pulse]
-        receive, transmit, rotation = phasor(torch.cat(phases, -1)).split_with_sizes([p.shape[-1] for p in phases], -1)
+    def _phasors(self, coords: Tensor, dtype: torch.dtype | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """A plane wave's (..., target, rx), (..., target, tx) and (..., target, pulse), without the code."""
+        levers, phases = self._plane_wave
+        for values, lever in zip(coords.unsqueeze(-1).unbind(-3), levers, strict=False):
+            phases = torch.addcmul(phases, values, lever)
+        phasors = phasor(phases if levers else phases.expand(*coords.shape[:-2], coords.shape[-1], -1), dtype)
+        receive, transmit, rotation = phasors.split_with_sizes([len(self.rx_phases), *self.code.shape], -1)
         if self.rx_gains is not None and self.tx_gains is not None:
-            receive, transmit = receive * self.rx_gains, transmit * self.tx_gains
-        receive, transmit = receive[..., None, :, None], transmit[..., None, :, None]
-        if rx_excess:
-            receive, transmit = receive * phasor(rx_excess[""]), transmit * phasor(tx_excess[""])
-        return receive, transmit, rotation[..., None, None, :]
+            receive, transmit = receive * self.rx_gains.to(receive), transmit * self.tx_gains.to(receive)
+        return receive, transmit, rotation
 
-    def _coded(self, transmit: Tensor) -> Tensor:
-        """(..., target, node, tx, 1 or pulse) phasors to what is sent with each waveform, with pulses last."""
-        if self.waveforms == 1 and transmit.shape[-1] == transmit.shape[-3] == 1:
-            return (transmit[..., 0, :, 0] @ self.code)[..., None, None, :]
-        sent = transmit * self.code
-        return sent if self.waveforms > 1 else sent.sum(-2, keepdim=True)
+    @cached_property
+    def _plane_wave(self) -> tuple[list[Tensor], Tensor]:
+        """Over (rx + tx + pulse): what multiplies each direction and the Doppler in the phase, and the rest of it."""
+        pad, antennas = torch.nn.functional.pad, len(self.rx_phases) + len(self.code)
+        levers = list(pad(torch.cat([self.rx_slope, self.tx_slope], 1), (0, len(self.pulse))))
+        levers += [pad(self.pulse, (antennas, 0))] * (DOPPLER in self.axes)
+        return levers, pad(self.rx_phases, (0, len(self.code) + len(self.pulse)))
+
+    @cached_property
+    def _levers(self) -> dict[str, tuple[Tensor, Tensor | None]]:
+        """By axis: a plane wave's logarithmic derivatives, on the receiving and on the sending side."""
+        sides = zip(self.axes.names, 1j * self.rx_slope[..., None], 1j * self.tx_slope[..., None], strict=False)
+        return {name: (rx, tx) for name, rx, tx in sides} | {DOPPLER: (1j * self.pulse[None], None)}
 
 
 def _sum(first: Tensor, second: Tensor | None) -> Tensor:
-    return first if second is None else first + second
+    return first if second is None else first + second.to(first)
 
 
 def _fastest(doppler: Tensor) -> float:

@@ -49,7 +49,7 @@ def draw_target_map(axes: Axes, targets: Sequence[Target], radar: Radar, title: 
     """Targets coloured by power, where there is no image behind them."""
     power = np.array([target.power_db for target in targets])
     places = np.array([(target.angle_deg, target.doppler) for target in map(_drawable, targets)]).reshape(-1, 2).T
-    dots = axes.scatter(*places, c=power, s=110, norm=colour_scale(power), cmap="viridis", linewidths=0)
+    dots = axes.scatter(places[0], places[1], c=power, s=110, norm=colour_scale(power), cmap="viridis", linewidths=0)
     axes.figure.colorbar(dots, ax=axes, label=power_label(relative))
     axes.grid(alpha=0.25)
     _label(axes, radar, title)

@@ -82,8 +82,8 @@ def draw_cloud(
     axes.set(xlabel=_LABELS[view][0], ylabel=_LABELS[view][1], xlim=(-reach * (view == ABOVE), reach))
     if view != PROFILE:
         axes.plot(0, 0, "k^" if view == ABOVE else "k>", markersize=7, clip_on=False, label="radar")
-        height = max(reach / 4, *np.abs(axes.get_ylim()))
-        axes.set(aspect="equal", ylim=(0, reach) if view == ABOVE else (-height, height))
+        top = max(reach / 4, *np.abs(axes.get_ylim()))
+        axes.set(aspect="equal", ylim=(0, reach) if view == ABOVE else (-top, top))
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.25)
     if axes.get_legend_handles_labels()[0]:

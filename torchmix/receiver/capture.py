@@ -73,7 +73,8 @@ class Capture:
         if radar.is_raw and radar.samples_per_pulse != shape[-1]:
             if radar.waveform is None and radar.samples_per_pulse is not None:
                 raise InputError(f"samples_per_pulse is {radar.samples_per_pulse}, but the samples have {shape[-1]}")
-            radar = Radar(**vars(radar) | {"samples_per_pulse": shape[-1]})
+            fields: dict[str, Any] = vars(radar) | {"samples_per_pulse": shape[-1]}
+            radar = Radar(**fields)
         if radar.is_raw and range_m is not None:
             raise InputError("range_m belongs to range bins, but a waveform or a chirp slope makes the samples raw")
         self.radar = radar

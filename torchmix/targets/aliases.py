@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmix.bounds.ambiguity import folded_lobes, nearest_lobes, slow_time
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.settings import ALIAS_BEAM, BLOCK_ENTRIES, FINE, ROUGH, RULED_OUT, SMALL_GAIN, Effort
+from torchmix.fitting.settings import ALIAS_BEAM, FINE, ROUGH, RULED_OUT, SMALL_GAIN, Effort
 from torchmix.model.axes import DOPPLER
 from torchmix.model.phases import wrap
 from torchmix.model.tensors import abs_squared
@@ -38,10 +38,10 @@ class Aliases:
 
     def settle(self, fit: Fit, thorough: bool) -> tuple[Fit, Listing]:
         """Move targets between lobes while that pays. If `thorough`, several may move together."""
-        if not fit.objective.is_dense:
-            return self._settle_singly(fit)
+        if not fit.grows_singly:
+            return self._settle_at_once(fit)
         rivals: list[Fit] = []
-        for _ in range(min(1, fit.order) if fit.is_cluttered else 2 * fit.order):
+        for _ in range(2 * fit.order):
             rivals = self.rivals(fit, thorough)
             if not rivals or not self._standing(rivals[0]) < self._standing(fit):
                 break
@@ -68,7 +68,7 @@ class Aliases:
         coords[rows, :, moves.target[picked]] = moves.coords.mT[picked]
         amplitude[rows, moves.target[picked]] = moves.amplitude[picked]
         levels = tuple(fit.cost + k * RULED_OUT for k in range(3 if thorough else 1))
-        refits = fit.refits(fit.with_targets(coords, amplitude), Effort(1 if fit.is_cluttered else 6, 0.1), levels)
+        refits = fit.refits(fit.with_targets(coords, amplitude), Effort(6, 0.1), levels)
         return sorted((rival for rival in refits if _moved(rival, fit).any()), key=self._standing)
 
     def listed(self, fit: Fit, rivals: list[Fit]) -> list[list[Tensor]]:
@@ -109,21 +109,21 @@ class Aliases:
         across = across * torch.stack([amplitude, -fit.amplitude[target]])[..., None]
         return Moves(target, torch.cat([new, fit.coords[len(axes) :, target]]), amplitude, across, along)
 
-    def _settle_singly(self, fit: Fit) -> tuple[Fit, Listing]:
+    def _settle_at_once(self, fit: Fit) -> tuple[Fit, Listing]:
         """Where targets hardly couple, all take their best lobes at once."""
-        target, found = self._single_rivals(fit, None, 0)
+        target, found = self._matched_rivals(fit, [] if fit.is_cluttered else None, 0)
         if len(target) and (best := (found.gain > 1) & ~(target == target[:, None]).tril(-1).any(1)).any():
             coords, amplitude = fit.coords.clone(), fit.amplitude.clone()
             coords[:, target[best]], amplitude[target[best]] = found.coords[:, best], found.amplitude[best]
             fit = min(fit, fit.refits(fit.with_targets(coords, amplitude))[0], key=self._standing)
 
         def listing(among: list[int]) -> list[list[Tensor]]:
-            target, found = self._single_rivals(fit, among, RULED_OUT)
+            target, found = self._matched_rivals(fit, among, RULED_OUT)
             return _distinct(fit, list(zip(target.tolist(), found.coords.mT, strict=True)))
 
         return fit, listing
 
-    def _single_rivals(self, fit: Fit, among: list[int] | None, nats: float) -> tuple[Tensor, Candidates]:
+    def _matched_rivals(self, fit: Fit, among: list[int] | None, nats: float) -> tuple[Tensor, Candidates]:
         """The moves that lose fewer nats than that, best first, with what they gain."""
         none = fit.coords.new_zeros(0, dtype=torch.long), Candidates(fit.coords[:, :0], fit.amplitude[:0], fit.wald[:0])
         if (moves := self.moves(fit, True, among)) is None:
@@ -134,16 +134,16 @@ class Aliases:
             local.seen(steering.factors(fit.coords, nodes=1))[0, :, 0],
             local.weights * steering.pulse_energy,
         )
-        gains = []
-        for part in torch.arange(len(strength), device=seen.device).split(max(1, 4 * BLOCK_ENTRIES // seen[0].numel())):
-            new, old = moves.across[:, part, None, :, None] * moves.along[:, part, :, None]
-            energy = (abs_squared(new) * weights).sum((1, 2, 3)).clamp_min(1e-30)
-            both = seen[moves.target[part]] - old * weights
-            match, own = (torch.linalg.vecdot(x.flatten(1), both.flatten(1)) for x in (new, old))
-            gains.append(abs_squared(match) / energy - abs_squared(own) / strength[part])
+        (new, old), (sent, was_sent), weights = moves.across, moves.along, weights.to(seen)
+        blocks = zip(*(x.split(256) for x in (moves.across.transpose(0, 1).conj(), moves.target)), strict=True)
+        beams = torch.cat([across[:, None] @ seen[target] for across, target in blocks])  # (move, waveform, 2, pulse)
+        match, own = (beams.permute(2, 0, 1, 3) * moves.along.conj()).sum((2, 3))
+        match = match - ((new.conj() * old) @ weights * (sent.conj() * was_sent).sum(1)).sum(1)
+        energy, present = (abs_squared(moves.across) @ weights.real * abs_squared(moves.along).sum(2)).sum(2)
+        gain = abs_squared(match) / energy.clamp_min(1e-30) - abs_squared(own - present) / present
         shift = (fit.axes.get(moves.coords, DOPPLER) - fit.axes.get(fit.coords, DOPPLER)[moves.target]).abs()
         doubt = (shift * steering.defocus()).square() + 0.05 * (steering.paths is not None)
-        is_open = torch.cat(gains) - self._penalty(fit, moves) + doubt * strength > -nats - SMALL_GAIN
+        is_open = gain - self._penalty(fit, moves) + doubt * strength > -nats - SMALL_GAIN
         if not is_open.any():
             return none
         target, penalty = moves.target[is_open], self._penalty(fit, moves)[is_open]

@@ -1,6 +1,7 @@
 """Beams on a grid of half cells, in direction and Doppler."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -22,7 +23,7 @@ class Beams:
 
     def __init__(self, steering: Steering, per_cell: float = 2) -> None:
         axes, like = steering.axes, steering.pulse
-        lines = axes.direction_grid(per_cell, 16 // max(axes.directions, 1))
+        lines = axes.direction_grid(per_cell, 16 if axes.directions == 1 else 4)
         self.shape = tuple(map(len, lines))
         grid = (
             torch.stack(torch.meshgrid(lines, indexing="ij")).flatten(1) if lines else torch.zeros(0, 1, device="cpu")
@@ -30,21 +31,25 @@ class Beams:
         self.cosines, self._steps = grid.to(like), like.new_tensor([2 / count for count in self.shape])
         columns = 2 * len(like) if DOPPLER in axes else 1
         self.doppler = 2 * math.pi * torch.fft.fftfreq(columns, dtype=like.dtype, device=like.device)
-        coords = torch.nn.functional.pad(self.cosines, (0, 0, 0, len(axes) - axes.directions))
-        across, along = (x.conj().resolve_conj() for x in steering.vectors(coords))
-        is_visible = self.cosines.square().sum(0) <= 1 + self._steps.sum()
-        self._across, self._along = across * is_visible[:, None], along.transpose(0, 1)
-        self.pairs, self._pulse_power = steering.pairs(coords) * is_visible[:, None, None], abs_squared(along).sum(1)
-        self.cells = len(across) * columns
+        self._steering, self.cells = steering, self.cosines.shape[1] * columns
+        self._coords = torch.nn.functional.pad(self.cosines, (0, 0, 0, len(axes) - axes.directions))
+        self._is_visible = self.cosines.square().sum(0) <= 1 + self._steps.sum()
+        self.pairs = steering.pairs(self._coords) * self._is_visible[:, None, None]
+
+    @cached_property
+    def _vectors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The conjugate (beam, rx) and (waveform, beam, pulse) vectors, and the (beam, pulse) power."""
+        across, along = (x.conj().resolve_conj() for x in self._steering.vectors(self._coords))
+        return across * self._is_visible[:, None], along.transpose(0, 1), abs_squared(along).sum(1)
 
     def energy(self, weights: Tensor) -> Tensor:
         """(beam,) of each atom under (rx, pulse) weights, with a floor where the transmitters cancel."""
-        energy = self._pulse_power @ weights.sum(0).to(self._pulse_power)
+        energy = self._vectors[2] @ weights.sum(0).to(self.doppler)
         return energy + 1e-3 * energy.mean()
 
     def power(self, bins: Tensor) -> Tensor:
         """(..., beam, column): the squared inner products with the atoms."""
-        beams = (self._across @ bins) * self._along
+        beams = (self._vectors[0] @ bins) * self._vectors[1]
         beams = beams[..., 0, :, :] if beams.shape[-3] == 1 else beams.sum(-3)
         spectra = torch.fft.fft(beams, len(self.doppler)) if len(self.doppler) > 1 else beams.sum(-1, keepdim=True)
         parts = torch.view_as_real(spectra).square_()

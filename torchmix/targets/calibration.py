@@ -1,7 +1,8 @@
 """Estimating the channels' gains from a frame.
 
-Each strong range-Doppler cell of a fit shows gains of its own. Real echoes are not quite plane waves, so these differ by
-more than their noise. They are pooled as in a random-effects model with Student's t, which discounts those that disagree.
+Each strong range-Doppler cell of a fit shows gains of its own. Real echoes are not quite plane waves, so these differ
+by more than their noise. They are pooled as in a random-effects model with Student's t, which discounts those that
+disagree.
 """
 
 import copy

@@ -16,8 +16,8 @@ def range_bins(capture: Capture, *, max_memory_gb: float = MAX_RAW_MEMORY_GB) ->
     """Precise range bins (..., range, rx, pulse), one for each range cell, with their `range_m`.
 
     A target at a bin's range has its own amplitude there. No window is applied, and the turn of the Doppler within a
-    pulse is not undone. If there are coarse, clipped or missing samples, the targets are fitted first, and each such sample is
-    replaced by its mean given its reading and that fit. The result carries no gradients.
+    pulse is not undone. If there are coarse, clipped or missing samples, the targets are fitted first, and each such
+    sample is replaced by its mean given its reading and that fit. The result carries no gradients.
     """
     radar = capture.radar
     refuse_derivatives("range_bins", "refine takes raw frames", capture, radar)

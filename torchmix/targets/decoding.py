@@ -1,4 +1,4 @@
-"""What moves between lobes cost a dense fit without refitting, from testing each reading against what the others say."""
+"""What moves between lobes cost a dense fit without refitting, from testing each reading against the others."""
 
 import torch
 from torch import Tensor

@@ -59,7 +59,7 @@ def as_targets(likelihood: Likelihood, found: Sequence[Detection]) -> list[Targe
         ) - below
         delay = wrap(delay).abs() if radar.real_sampling else delay.clamp_min(0)
         columns |= {"range_m": delay * fast.metres, "range_std_m": axes.get(std, DELAY) * fast.metres}
-    rows, first, targets = {key: values.tolist() for key, values in columns.items()}, len(found), []  # type: ignore[attr-defined]
+    rows, first, targets = {key: values.tolist() for key, values in columns.items()}, len(found), []
     for k, x in enumerate(found):
         others, first = slice(first, first + len(x.aliases)), first + len(x.aliases)
         targets.append(

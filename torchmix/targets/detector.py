@@ -7,17 +7,17 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchmix.faults.compensation import Compensation
-from torchmix.faults.evidence import score_test
+from torchmix.faults.evidence import score_tests
 from torchmix.faults.screening import CONTRARY
 from torchmix.fitting.fit import Fit, descend, objective_for
 from torchmix.fitting.impairments import DcOffsets, Impairment
-from torchmix.fitting.settings import CLUTTER_TOLERANCE, LEAST_GROWTH, ROUGH, SAME_PEAK, SMALL_GAIN, TEST_MARGIN
+from torchmix.fitting.settings import CLUTTER_TOLERANCE, ROUGH, SAME_PEAK, SMALL_GAIN, TEST_MARGIN
 from torchmix.model.paths import PLANE_WAVE, has_paths
 from torchmix.receiver.likelihood import Removal
 from torchmix.targets.aliases import Aliases, Listing
 from torchmix.targets.cells import Cells
 from torchmix.targets.growth import Growth
-from torchmix.targets.propagation import better_propagation
+from torchmix.targets.propagation import ModelChoice
 from torchmix.targets.thresholds import Thresholds
 
 AUTO = "auto"
@@ -31,10 +31,14 @@ class Solution(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        """With so little left to gain, the parameters are within half a standard deviation."""
-        fit = self.fit
-        left = 0.1 + 5 * CLUTTER_TOLERANCE * fit.size * (fit.is_cluttered or not fit.objective.is_dense)
-        return self.is_finished and bool(fit.remaining < left)
+        return self.is_finished and _is_near_minimum(self.fit)
+
+
+def _is_near_minimum(fit: Fit) -> bool:
+    """With so little left to gain, the parameters are within half a standard deviation."""
+    return bool(
+        fit.remaining < 0.1 + 5 * CLUTTER_TOLERANCE * fit.size * (fit.is_cluttered or not fit.objective.is_dense)
+    )
 
 
 class Detector:
@@ -58,7 +62,8 @@ class Detector:
         self._aliases, self._least, self._most = Aliases(thresholds, offsets), least, most
         self._growth = Growth(compensation, thresholds, self._aliases, least)
         self._first_model = PLANE_WAVE if propagation == AUTO else propagation
-        self._chooses_model = self._model_is_open = propagation == AUTO and has_paths(compensation.screened.radar)
+        is_open = propagation == AUTO and has_paths(compensation.screened.radar)
+        self._model = ModelChoice(compensation.screened, thresholds) if is_open else None
 
     def start(self, noise_std: float | None = None, vector: Tensor | None = None) -> Fit:
         """From no target, or from a vector of parameters."""
@@ -86,33 +91,24 @@ class Detector:
             for _ in range(2 * most + 16):
                 if not (grown := growth.step(fit, most, compensate)):
                     break
-                fit = self._in_better_model(grown) if self._model_is_open else grown
+                fit = self._in_other_model(grown) or grown
             # Prune, and resolve aliases. A better lobe may free or uncover a target.
-            pruned = growth.prune(fit).polished()
-            fit, aliases = self._aliases.settle(pruned, thorough=not pruned.is_cluttered)
+            pruned = fit if fit.objective.clutter.is_deep and _is_near_minimum(fit) else growth.prune(fit).polished()
+            fit, aliases = self._aliases.settle(pruned, thorough=True)
             if fit.cost < pruned.cost - SMALL_GAIN and not fit.is_cluttered:
                 continue
             # Try the changes that no single target leads to.
-            is_searchable = fit.objective.clutter.cells * LEAST_GROWTH < 1
-            better = self._other_model(fit) or (is_searchable and self._revised(fit, revised))
+            is_searchable = not fit.objective.clutter.is_deep
+            better = self._in_other_model(fit, is_last=True) or (is_searchable and self._revised(fit, revised))
             better = better or (is_searchable and compensate and self._compensation.improved(fit))
             if not (better := better or growth.explore(fit, most)):
                 return Solution(fit, aliases)
             fit = growth.prune(better)
         return Solution(*self._aliases.settle(fit.polished(), thorough=False), is_finished=fit.objective.is_dense)
 
-    def _in_better_model(self, fit: Fit) -> Fit:
-        chosen, is_clear = better_propagation(fit, self._aliases)
-        self._model_is_open = not is_clear
-        return fit if chosen is fit else self._growth.prune(chosen)
-
-    def _other_model(self, fit: Fit) -> Fit | None:
-        """A last vote, now that nothing unfitted can sway it."""
-        if not self._chooses_model:
-            return None
-        chosen, self._chooses_model = self._in_better_model(fit), False
-        self._model_is_open = False
-        return None if chosen is fit else chosen
+    def _in_other_model(self, fit: Fit, is_last: bool = False) -> Fit | None:
+        other = self._model.other(fit, is_last) if self._model else None
+        return other and self._growth.prune(other)
 
     def _revised(self, fit: Fit, tried: set[int]) -> Fit | None:
         """With other points in a range-Doppler cell. Growth can undo this, so it is tried once for each size of fit."""
@@ -143,7 +139,7 @@ class Detector:
         bare = fit.changed(impairments=[other for other in fit.objective.impairments if other is not impairment])
         if bare.is_cluttered:
             return bare
-        (gain, occam), gains = score_test(bare, impairment), self._growth.scan.candidates(bare)[0].gain
+        (gain, occam), gains = score_tests(bare, [impairment])[0], self._growth.scan.candidates(bare)[0].gain
         spare = math.ceil((occam + TEST_MARGIN) / self._thresholds.detection)
         # The best target comes first, so if it explains far less than its share, the others cannot make that up.
         if not len(gains) or spare * gains.max() < gain / 2:

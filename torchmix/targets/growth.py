@@ -1,8 +1,9 @@
 """Adding targets to a fit, and dropping them.
 
-In few readings, targets that are not yet modelled pass for noise. So a dense fit takes a *run* of additions on trust, and
-judges it whole. The run goes on while its members gain more than noise ordinarily does. It owes the margin against false
-alarms once, and its last member must pass on its own, as the last of a set of real targets does by uncovering the noise.
+In few readings, targets that are not yet modelled pass for noise. So a dense fit takes a *run* of additions on trust,
+and judges it whole. The run goes on while its members gain more than noise ordinarily does. It owes the margin against
+false alarms once, and its last member must pass on its own, as the last of a set of real targets does by uncovering the
+noise.
 """
 
 from functools import cache, partial
@@ -14,7 +15,7 @@ from torchmix.faults.compensation import Compensation
 from torchmix.faults.evidence import at_own_noise
 from torchmix.faults.residual import stands_out
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.settings import BEAM_WIDTH, LEAST_GROWTH, LONGEST_RUN, ROUGH, SMALL_GAIN, Effort
+from torchmix.fitting.settings import BEAM_WIDTH, CLUTTER_STEPS, LEAST_GROWTH, LONGEST_RUN, ROUGH, SMALL_GAIN, Effort
 from torchmix.model.phases import wrap
 from torchmix.targets.aliases import Aliases
 from torchmix.targets.cells import Cells, Edit
@@ -37,7 +38,7 @@ class Growth:
             if fit.sources >= most or not len((scanned := self.scan.candidates(fit))[1]):
                 return None
             found, predicted = (
-                scanned[0].select(slice(1 if fit.objective.is_dense else most - fit.sources)),
+                scanned[0].select(slice(1 if fit.grows_singly else most - fit.sources)),
                 float(scanned[1][0]),
             )
             is_likely = balance + predicted + thresholds.margin + trust > 0
@@ -55,18 +56,18 @@ class Growth:
                 )
                 # What gains less than a fault would may be its ghost, and waits.
                 found = found.select(slice(max(1, int((found.gain > fault).sum()))))
-            extended = cache(partial(self._extended, fit, found))
-            if fault > max(predicted / 2, 0) and (mended := self._compensation.improved(fit)):
+            edit = Cells(fit, thresholds).additions(found)
+            extended = cache(partial(self._extended, fit, found, edit))
+            to_beat = max(predicted, edit.gain if edit and edit.clutter else 0, 0) / 2
+            if fault > to_beat and (mended := self._compensation.improved(fit)):
                 # The costs of different samples do not compare.
                 has_same_samples = mended.likelihood.removals == fit.likelihood.removals
                 if self._cost(mended) < self._cost(extended()) if has_same_samples else fault > predicted:
                     return self._in_best_lobes(self.prune(mended))
             before, fit = fit, extended()
-            if (
-                fit.objective.clutter is not before.objective.clutter and fit.objective.clutter.cells
-            ) or not fit.objective.is_dense:
+            if fit.objective.clutter.cells or not before.grows_singly:
                 is_new = fit.size > before.size or fit.gain_over(before) > thresholds.detection * len(found.gain)
-                return fit if is_new else None
+                return fit if is_new and fit.cost < before.cost else None
             surplus = thresholds.surplus(before, fit)
             balance += surplus + thresholds.margin
             if (surplus > 0 and balance > thresholds.margin) or fit.order <= self._least:
@@ -81,7 +82,7 @@ class Growth:
         The last few targets of such a scene each look no better than the peaks of the noise that the others make.
         """
         detection = self._thresholds.detection
-        if not fit.objective.is_dense or fit.is_cluttered or 16 * fit.order < fit.readings:
+        if not fit.grows_singly or 16 * fit.order < fit.readings:
             return None
         beam, to_beat = [fit] * bool((fit.wald < 8 * detection).any()), self._cost(fit)
         while beam and beam[0].order < most and self._cost(beam[0]) < to_beat + 3 * detection:
@@ -94,13 +95,13 @@ class Growth:
                 return best
         return None
 
-    def prune(self, fit: Fit) -> Fit:
+    def prune(self, fit: Fit, effort: Effort = ROUGH) -> Fit:
         """Drop targets while the rest make up for them to within their thresholds."""
         thresholds = self._thresholds
         while fit.order > self._least:
             wald, ranking = (fit.wald - thresholds.penalty(fit.axes, fit.coords)).sort()
-            if fit.objective.is_dense:  # Wald's test fails for close pairs, so it only names those to try without
-                count = min(int((wald < 1.5 * thresholds.detection).sum()), 1 if fit.is_cluttered else 3)
+            if fit.grows_singly:  # Wald's test fails for close pairs, so it only names those to try without
+                count = min(int((wald < 1.5 * thresholds.detection).sum()), 3)
                 trials = list(ranking[:count, None])
             else:  # of two neighbours or aliases that both fail it, only the weaker goes at first
                 weak = ranking[wald < thresholds.detection - 1]
@@ -109,7 +110,7 @@ class Growth:
                 trials = [weak] * bool(len(weak))
             if not trials:
                 break
-            reduced = fit.refits(torch.stack([fit.with_targets(*fit.without(dropped)) for dropped in trials]))
+            reduced = fit.refits(torch.stack([fit.with_targets(*fit.without(dropped)) for dropped in trials]), effort)
             best = min(reduced, key=lambda option: thresholds.surplus(option, fit))
             if fit.objective.is_dense and not thresholds.surplus(best, fit) < 0:
                 break
@@ -118,23 +119,27 @@ class Growth:
 
     def _trust(self, fit: Fit) -> float:
         """How far a run may fall short. The more readings a fit has used up, the less one addition shows its worth."""
-        if fit.is_cluttered or not fit.objective.is_dense:
+        if not fit.grows_singly:
             return -self._thresholds.margin
         return 2 * self._thresholds.detection * min(fit.size / fit.readings, 1) ** 2
 
-    def _extended(self, fit: Fit, found: Candidates) -> Fit:
+    def _extended(self, fit: Fit, found: Candidates, edit: Edit | None) -> Fit:
         """With the candidates, or with what is better in place of their cells."""
-        cells = Cells(fit, self._thresholds)
-        edit = cells.additions(found)
-        if not fit.objective.is_dense:
+        if not fit.grows_singly:
             edit = edit or Edit(found.gain.new_zeros(fit.sources, dtype=torch.bool), *found[:2])
-            edit = edit._replace(dropped=edit.dropped | cells.faded()) if fit.objective.clutter.cells else edit
-            return self._in_best_lobes(self.prune(edit.refit(fit, self._effort(found.gain.min()))))
-        options = [edit.refit(fit)] if edit else []
-        if not options or not fit.is_cluttered:
-            points = self._with_each(fit, found)
-            options.append(self._in_best_lobes(min(points, key=lambda x: x.cost + self._thresholds.total(x))))
-        return min(options, key=self._cost) if len(options) > 1 else options[0]
+            if fit.objective.clutter.cells:
+                edit = edit._replace(dropped=edit.dropped | Cells(fit, self._thresholds).faded())
+            effort = self._effort(found.gain.min())
+            if (edit.clutter or fit.is_cluttered) and not fit.objective.is_dense:
+                effort = effort._replace(steps=CLUTTER_STEPS)
+            grown = edit.refit(fit, effort)
+            return grown if grown.objective.clutter.is_deep else self.prune(grown, effort)
+        whole = edit and edit.refit(fit)
+        most_of_a_point = 2 * at_own_noise(fit, float(found.gain))
+        if whole and whole.is_cluttered and self._cost(fit) - self._cost(whole) > most_of_a_point:
+            return whole
+        point = self._in_best_lobes(min(self._with_each(fit, found), key=lambda x: x.cost + self._thresholds.total(x)))
+        return min(whole, point, key=self._cost) if whole else point
 
     def _with_each(self, fit: Fit, found: Candidates) -> list[Fit]:
         """Refits with one more target each."""
@@ -143,7 +148,7 @@ class Growth:
         coords = torch.cat([fit.coords.expand(count, -1, -1), found.coords.mT[..., None]], -1)
         starts = fit.with_targets(coords, torch.cat([fit.amplitude.expand(count, -1), found.amplitude[:, None]], -1))
         distance = fit.axes.apart(found.coords[:, :1], fit.coords)[0]
-        if fit.order and distance.min() < 1 and not fit.is_cluttered:
+        if fit.order and distance.min() < 1:
             starts = torch.cat([starts, _halved(fit, int(distance.argmin()), found.coords[:, 0])[None]])
         return fit.refits(starts, self._effort(found.gain[0]))
 
@@ -158,7 +163,7 @@ class Growth:
 
     def _in_best_lobes(self, fit: Fit) -> Fit:
         """A target in the wrong lobe would attract others to make up for it."""
-        return fit if fit.is_cluttered and fit.objective.is_dense else self._aliases.settle(fit, thorough=False)[0]
+        return self._aliases.settle(fit, thorough=False)[0] if fit.grows_singly else fit
 
 
 def _is_same(fit: Fit, other: Fit) -> bool:

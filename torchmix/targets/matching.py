@@ -6,11 +6,9 @@ import torch
 from torch import Tensor
 
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.settings import BLOCK_ENTRIES, LEAST_NOVELTY
-from torchmix.model.factors import real_information
+from torchmix.fitting.settings import LEAST_NOVELTY, MODEL_ERROR
 from torchmix.model.steering import Steering
 from torchmix.model.tensors import abs_squared, real_parts
-from torchmix.parallel import map_blocks
 
 
 class Candidates(NamedTuple):
@@ -42,35 +40,36 @@ def matched(
         members: (candidate, source) the sources whose echo is put back into the residual for each.
         steering: in place of the fit's own.
     """
-    local = fit.local
-    steering, weights = steering or local.steering, local.weights
-    axes, nodes = steering.axes, local.nodes(steering, coords, nats)
-    prior = (torch.arange(len(axes), device=coords.device) >= axes.located).to(coords)[:, None]
-    reach = coords.new_tensor(axes.cell)[:, None] / 3 + prior
+    local, single = fit.local, torch.complex64
+    model, weights = steering or local.steering, local.weights
+    prior = (torch.arange(len(model.axes), device=coords.device) >= model.axes.located).to(coords)[:, None]
+    reach = coords.new_tensor(model.axes.cell)[:, None] / 3 + prior
 
-    def climb(chosen: Tensor) -> Candidates:
-        here = coords[:, chosen]
+    def climb(nodes: int, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        here, own_members = coords[:, chosen], None if members is None else members[chosen]
+        narrow = model.factors(here.mT[..., None], True, 1, single)
         for step in range(steps + 1):
-            factors = steering.factors(here, step < steps, nodes)
-            if members is None and fit.objective.steering.paths is None:  # the residual has no more digits
-                factors = factors.to(torch.complex64)
-            seen = factors.inner(local.seen(factors, None if members is None else members[chosen])).to(fit.amplitude)
-            own = factors.inner(factors.seen_of_itself(weights)).to(seen)
+            # The residual has no more digits than single precision, but a strong echo that is put back has.
+            factors = model.factors(here, step < steps, nodes, single if members is None else None)
+            seen, own = (
+                factors.inner(x).to(fit.amplitude)
+                for x in (local.seen(factors, own_members), factors.seen_of_itself(weights))
+            )
             amplitude = seen[0] / own[0].real.clamp_min(1e-30)
             if step < steps:
-                narrow = steering.factors(here.mT[..., None], slopes=True, nodes=1) if not step else None
-                gram = narrow.gram(weights) if narrow else gram  # noqa: F821
-                system = real_information(gram, amplitude[:, None])
-                system.diagonal(dim1=1, dim2=2).mul_(1 + 1e-6)[:, :-2].add_(prior[:, 0].clamp_min(0.1))
+                system = narrow.information(weights, amplitude[:, None])
+                system.diagonal(dim1=1, dim2=2).mul_(1 + 1e-5)[:, :-2].add_(prior[:, 0].clamp_min(0.1))
                 downhill = 2 * (amplitude.conj() * (seen[1:] - amplitude * own[1:])).real - prior * here
                 move = torch.linalg.solve_ex(system, torch.nn.functional.pad(downhill.mT, (0, 2))).result[:, :-2].mT
-                here = axes.confined(here + torch.clamp(move.nan_to_num(0), -reach, reach))
-        return Candidates(here, amplitude, abs_squared(amplitude) * own[0].real - (prior * here.square()).sum(0) / 2)
+                here = model.axes.confined(here + torch.clamp(move.nan_to_num(0), -reach, reach))
+        return here.mT, amplitude, abs_squared(amplitude) * own[0].real - (prior * here.square()).sum(0) / 2
 
-    at_once = max(1, BLOCK_ENTRIES // (nodes * steering.waveforms * max(weights.numel(), steering.fast_samples)))
-    _ = local.residual, local.terms  # formed once, before the threads need them
-    parts = map_blocks(climb, torch.arange(coords.shape[1], device=coords.device).split(at_once))
-    return Candidates(*(torch.cat(fields, -1) for fields in zip(*parts, strict=True)))
+    if not coords.shape[1]:
+        return Candidates(coords, fit.amplitude[:0], nats.to(coords))
+    # Alone against the residual, an error of a few percent in an atom does no harm.
+    nats, error = (torch.ones_like(nats), 0.05) if members is None else (nats, MODEL_ERROR)
+    found, amplitude, gain = local.over_chunks(climb, model, coords, nats, error)
+    return Candidates(found.mT, amplitude, gain)
 
 
 def beside(fit: Fit) -> Tensor:
@@ -80,25 +79,23 @@ def beside(fit: Fit) -> Tensor:
 
 
 def second_targets(fit: Fit) -> Candidates:
-    """The score test at each place `beside` a target, with that target's parameters free and all others fixed."""
+    """The score test at each place `beside` a target, with at least that target's own parameters free."""
     local, axes, steering = fit.local, fit.axes, fit.local.steering
     coords = axes.confined(beside(fit).flatten(1))
+    if fit.objective.is_dense:
+        return scored(fit, coords)
     own, amplitude = fit.coords.repeat(1, axes.located), fit.amplitude.repeat(axes.located)
-    nodes = local.nodes(steering, coords, torch.full_like(amplitude.real, 10))
 
-    def test(chosen: Tensor) -> Candidates:
-        factors, pair = steering.factors(coords[:, chosen], nodes=nodes), torch.stack([own, coords], -1)[:, chosen]
-        gradient = -2 * torch.view_as_real(factors.inner(local.seen(factors))[0])
-        gram = steering.factors(pair.transpose(0, 1), slopes=True, nodes=1).gram(local.weights)
-        both = real_information(gram, amplitude[chosen, None].expand(-1, 2))
+    def test(nodes: int, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        factors = steering.factors(coords[:, chosen], False, nodes, torch.complex64)
+        gradient = -2 * torch.view_as_real(factors.inner(local.seen(factors))[0]).to(coords)
+        pair = steering.factors(torch.stack([own, coords], -1)[:, chosen].transpose(0, 1), True, 1, torch.complex64)
+        both = pair.information(local.weights, amplitude[chosen, None].expand(-1, 2))
         first, cross, second = both[:, ::2, ::2], both[:, ::2, 1::2][..., -2:], both[:, 1::2, 1::2][:, -2:, -2:]
-        first = first + torch.diag_embed(first.diagonal(dim1=1, dim2=2) * 1e-9 + 0.1)
-        return _newton(coords[:, chosen], gradient, second, cross.mT @ torch.linalg.solve_ex(first, cross).result)
+        first = first + torch.diag_embed(first.diagonal(dim1=1, dim2=2) * 1e-5 + 0.1)
+        return _newton(coords, gradient, second, cross.mT @ torch.linalg.solve_ex(first, cross).result)[1:]
 
-    at_once = max(1, BLOCK_ENTRIES // (2 * max(local.weights.numel(), steering.fast_samples)))
-    _ = local.residual
-    parts = map_blocks(test, torch.arange(coords.shape[1], device=coords.device).split(at_once))
-    return Candidates(*(torch.cat(fields, -1) for fields in zip(*parts, strict=True)))
+    return Candidates(coords, *local.over_chunks(test, steering, coords, torch.ones_like(amplitude.real), 0.05))
 
 
 def _newton(coords: Tensor, gradient: Tensor, curvature: Tensor, explained: Tensor) -> Candidates:

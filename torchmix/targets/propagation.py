@@ -1,45 +1,104 @@
-"""Choosing between plane waves and true path lengths, by the likelihood of the strongest echoes."""
+"""Choosing between plane waves and true path lengths, by the likelihood of the echoes that tell them apart best."""
 
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.settings import TEST_MARGIN
+from torchmix.fitting.settings import ROUGH, TEST_MARGIN
 from torchmix.model.axes import DOPPLER
 from torchmix.model.paths import EXACT, PLANE_WAVE
-from torchmix.targets.aliases import Aliases
-from torchmix.targets.matching import Candidates, matched
+from torchmix.receiver.likelihood import Likelihood
+from torchmix.targets.cells import Cells
+from torchmix.targets.matching import matched
+from torchmix.targets.thresholds import Thresholds
 
-_VOTERS = 4
+_VOTERS = 3
 
 
-def better_propagation(fit: Fit, aliases: Aliases) -> tuple[Fit, bool]:
-    """The fit under the likelier model, and whether the choice is beyond doubt.
+class ModelChoice:
+    def __init__(self, likelihood: Likelihood, thresholds: Thresholds) -> None:
+        self._models = {name: likelihood.fitted_steering(name) for name in (PLANE_WAVE, EXACT)}
+        self._thresholds, self._weighed, self._is_settled = thresholds, 0.0, False
 
-    Each voter is matched by itself under both models, at all its Doppler aliases. True paths must win by the margin of
-    a test, and by what their further parameters gain from noise.
-    """
-    if not fit.order:
-        return fit, False
-    voters, own = fit.strength.topk(min(_VOTERS, fit.order)).indices, fit.local.steering
-    target, coords = voters, fit.coords[:, voters]
-    if moves := aliases.moves(fit, False, voters.tolist()):
-        shift = fit.axes.get(moves.coords, DOPPLER) - fit.axes.get(fit.coords, DOPPLER)[moves.target]
-        blurs = shift.abs() * fit.likelihood.fitted_steering(EXACT).defocus() > 0.1
-        target, coords = torch.cat([target, moves.target[blurs]]), torch.cat([coords, moves.coords[:, blurs]], 1)
-    members, found = target[:, None] == torch.arange(fit.sources, device=target.device), dict[str, Candidates]()
-    models = {name: fit.likelihood.fitted_steering(name) for name in (PLANE_WAVE, EXACT)}
-    for name, model in models.items():
-        steering = replace(model, rx_gains=own.rx_gains, tx_gains=own.tx_gains)
-        steps = 1 if name == own.propagation and len(target) == len(voters) else 3
-        every = matched(fit, model.axes.taken(coords, fit.axes), fit.strength[target], steps, members, steering)
-        found[name] = every.select(every.gain.masked_fill(target != voters[:, None], -torch.inf).argmax(1))
-    noise = len(voters) * (len(models[EXACT].axes) - len(models[PLANE_WAVE].axes)) / 2
-    lead = float((found[EXACT].gain - found[PLANE_WAVE].gain).sum()) - noise - TEST_MARGIN
-    best, is_clear = EXACT if lead > 0 else PLANE_WAVE, abs(lead) > 10 * TEST_MARGIN
-    if best == own.propagation:
-        return fit, is_clear
-    coords, amplitude = models[best].axes.taken(fit.coords, fit.axes), fit.amplitude.clone()
-    coords[:, voters], amplitude[voters] = found[best][:2]
-    return fit.changed(targets=(coords, amplitude), steering=models[best]), is_clear
+    def other(self, fit: Fit, is_last: bool) -> Fit | None:
+        """The fit under the other model, if that is the likelier.
+
+        True paths must win by the margin of a test, and by what their further parameters gain from noise. The vote is
+        repeated whenever the fit has more to say, unless one vote has left no doubt.
+        """
+        if self._is_settled or not fit.sources:
+            return None
+        exact, plane, cells = self._models[EXACT], self._models[PLANE_WAVE], Cells(fit, self._thresholds)
+        stakes = self._migrating(cells) if fit.is_cluttered else fit.strength * self._difference(fit)
+        stakes, voters = stakes.topk(min(_VOTERS, len(stakes)))
+        least = 1.1 * self._weighed if is_last or fit.is_cluttered else 4 * self._weighed
+        if not float(stakes.sum()) > max(least, TEST_MARGIN * (10 if fit.is_cluttered else 1 / 10)):
+            return None
+        self._weighed = float(stakes.sum()) * (2 if fit.is_cluttered else 1)
+        lead = (
+            self._lead(cells, voters[stakes > 0]) - len(voters) * (len(exact.axes) - len(plane.axes)) / 2 - TEST_MARGIN
+        )
+        # What is not yet fitted can favour either model by chance, but not by what the models' difference predicts.
+        self._is_settled = lead > max(10 * TEST_MARGIN, self._weighed / 10) and not fit.is_cluttered
+        if (best := EXACT if lead > 0 else PLANE_WAVE) == fit.objective.steering.propagation:
+            self._is_settled |= best == EXACT and fit.is_cluttered
+            return None
+        if fit.is_cluttered and best == PLANE_WAVE:  # clutter is no sign of a simulated plane wave
+            self._is_settled = True
+            return None
+        self._is_settled |= fit.is_cluttered
+        coords, amplitude = self._models[best].axes.taken(fit.coords, fit.axes), fit.amplitude
+        # An echo that was out of focus has been fitted in pieces, so it is sought again.
+        clutter, errors = fit.objective.clutter, fit.objective.clutter_errors(fit.parameters)
+        kept = self._is_sharp(fit.axes.get(fit.coords, DOPPLER))
+        sharp = self._is_sharp(plane.without_array.axes.get(clutter.centre.mT, DOPPLER))
+        kept_clutter = clutter.select(sharp), clutter.by_cell(errors)[sharp].flatten()
+        targets = coords[:, kept], amplitude[kept]
+        return fit.changed(targets=targets, clutter=kept_clutter, steering=self._models[best], effort=ROUGH)
+
+    def _is_sharp(self, doppler: Tensor) -> Tensor:
+        paths = self._models[EXACT].paths
+        assert paths is not None
+        return doppler.abs() * paths.migration(1) < 1
+
+    def _difference(self, fit: Fit) -> Tensor:
+        """(target,): the share of each echo by which the models differ, beyond what a range or a Doppler takes up."""
+        exact = self._models[EXACT]
+        assert exact.paths is not None
+        paths = replace(exact.paths, time=exact.paths.time[:: max(1, len(exact.pulse) // 8)])
+        phase = paths.excess(exact.axes, exact.axes.taken(fit.coords, fit.axes), 2, False)[""]
+        legs = phase.split_with_sizes([paths.rx.shape[1], paths.tx.shape[1]], 2)
+        phase = (legs[0][:, :, :, None] + legs[1][:, :, None]).flatten(2, 3)
+        phase = phase - phase.mean((2, 3), keepdim=True)
+        return (phase - phase.mean((1, 2), keepdim=True)).square().mean((1, 2, 3)).clamp_max(1).to(fit.coords)
+
+    def _migrating(self, cells: Cells) -> Tensor:
+        """(source,) nats that migration would put out of focus, over the level of each cell's diffuse rest."""
+        doppler, spread = cells.axes.get(cells.sites, DOPPLER), cells.fit.objective.clutter.spread
+        level = torch.nn.functional.pad(cells.space.level(spread), (cells.fit.order, 0), value=1)
+        return cells.energy / level * ~self._is_sharp(1.5 * doppler)
+
+    def _lead(self, cells: Cells, voters: Tensor) -> float:
+        """The nats by which true paths explain some sources better, each matched by itself as one point."""
+        fit, own, energy = cells.fit, cells.fit.local.steering, cells.energy[voters]
+        members = voters[:, None] == torch.arange(fit.sources, device=voters.device)
+        if fit.is_cluttered:  # the echo is in pieces, and perhaps at a wrong alias
+            members = cells.apart(cells.sites[:, voters]) < 3
+            options = cells.explained(cells.centres(voters, members), energy, members, 1)
+            coords = cells.coords(options.explanations, options.sites)[..., 0].flatten(0, 1).mT
+        else:
+            coords = fit.coords[:, voters]
+        tries, gains = coords.shape[1] // len(voters), []
+        for name, model in self._models.items():
+            steering, steps = (
+                model.with_gains(own.rx_gains, own.tx_gains),
+                1 + 2 * (name != own.propagation or tries > 1),
+            )
+            every = (x.repeat_interleave(tries, 0) for x in (energy, members))
+            found = matched(fit, model.axes.taken(coords, fit.axes), next(every), steps, next(every), steering)
+            gains.append(found.gain.view(-1, tries).amax(1))
+        # What neither model explains of a cell is noise to its vote.
+        rest = (members.to(energy) @ cells.energy - torch.maximum(*gains)).clamp_min(0) * fit.is_cluttered
+        return float(((gains[1] - gains[0]) / (1 + rest / (9 * cells.space.size))).sum())

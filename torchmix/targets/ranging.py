@@ -22,6 +22,7 @@ class Ranging:
 
     def __init__(self, radar: Radar, steering: Steering) -> None:
         self._fast, samples = steering.fast, steering.fast_samples
+        self._like = steering.pulse
         is_coarse = steering.axes.cell_of(DELAY) > 1.8 * 2 * math.pi / samples
         self.period = samples if is_coarse else 2 * samples  # bins in a whole turn of the delay
         self.count = self.period // 2 + 1 if radar.real_sampling else self.period
@@ -52,9 +53,10 @@ class Ranging:
     @cached_property
     def sidelobes(self) -> Tensor:
         """(period,): no sidelobe at this many bins from a peak or beyond is higher, whatever the fraction of a bin."""
-        assert self._fast is not None
+        if self._fast is None:
+            return self._like.new_ones(1)
         offset = self._fast.sample.new_full((1,), math.pi / self.period)
-        pulses = self._fast.factor(0 * offset, offset, None, False)[0, 0, 0]
+        pulses = self._fast.factor(0 * offset, offset)[0, 0, 0]
         profile = abs_squared(self._fast.compress(pulses, self.period)).sum((1, 2))
         profile = torch.maximum(profile, profile.flip(0).roll(1))[: self.period // 2 + 1] / profile.max()
         steps = torch.arange(self.period, device=profile.device)

@@ -1,8 +1,8 @@
 """Where further targets would explain the most.
 
-The scan correlates the likelihood's slope, not the readings, so the quantizer's harmonics vanish once the strong targets
-are fitted. It maps the gain over range and Doppler at the best beam, in single precision, and then takes the peaks off the
-grid.
+The scan correlates the likelihood's slope, not the readings, so the quantizer's harmonics vanish once the strong
+targets are fitted. It maps the gain over range and Doppler at the best beam, in single precision, and then takes the
+peaks off the grid.
 """
 
 import math
@@ -29,65 +29,83 @@ class Scan:
         self._steering = likelihood.steering_on(likelihood.axes, dtype=torch.float32)
         self._beams, self._ranging = Beams(self._steering), Ranging(likelihood.radar, self._steering)
         self._thresholds, self._has_tones = thresholds, leaves_tones(likelihood.radar.code)
+        # A last scan forms beams in this many range bins. The more channels the power that ranks them is summed over,
+        # the less sure the ranking; without tones it sums all pulses, and ranks only strong echoes.
+        channels, count = likelihood.radar.receivers * thresholds.period, self._ranging.count
+        ranked = max(count * channels // 96, SCAN_CELLS // (4 * self._beams.cells))
+        self._last_bins = min(count, ranked, 16 * SCAN_CELLS // self._beams.cells + 1) if self._has_tones else count
 
     def candidates(self, fit: Fit, count: int = 8) -> tuple[Candidates, Tensor]:
         """Best first, each with the nats by which it is predicted to pass its threshold.
 
-        The targets of a dense fit all couple, so these are rivals: the best few places for one more. Otherwise they are
+        For a fit that grows singly these are rivals: the best few places for one more. Otherwise they are
         a batch that can be added together: all that pass, and that no stronger one can have caused.
         """
-        if fit.objective.is_dense:
-            score, energy, _ = self._map(fit, False)
-            bins, columns = _peaks(score, 0, count)
+        if fit.grows_singly:
+            power = self._novel_power(fit)
+            bins, columns = _peaks(score := power.amax(0, keepdim=True), 0, count)
+            coords = self._sites(fit, score, bins, columns)
+            coords[: fit.axes.directions] = self._beams.peak(power[:, columns].mT)
             # Beside a known target the grid is too coarse to show a second one.
-            coords = torch.cat([self._coordinates(fit, score, energy, bins, columns), beside(fit).flatten(1)], 1)
+            coords = torch.cat([coords, beside(fit).flatten(1)], 1)
             return self._ranked(fit, scored(fit, coords), fit.axes.apart(coords, fit.coords), 1)
-        for thorough in (False, True):
+        for thorough in (False, True)[self._last_bins * self._beams.cells <= SCAN_CELLS :]:
             score, energy, floor = self._map(fit, thorough)
             # On the grid a peak shows 0.8 of its gain along each axis, in all but the worst corners.
             least = 0.8 ** (fit.axes.located - 1) * self._thresholds.detection * floor[:, None]
             bins, columns = _peaks(score, least, 2048)
             kept = self._stand_out(fit, score[bins, columns], bins, columns)
             bins, columns = bins[kept], columns[kept]
-            found = matched(fit, self._coordinates(fit, score, energy, bins, columns), score[bins, columns], 2)
+            coords, pairs = self._coordinates(fit, score, energy, bins, columns)
+            # In clutter the direction is sought again, in the channels of the whole cell.
+            found = _of_pairs(fit, coords, pairs) if fit.is_cluttered else matched(fit, coords, score[bins, columns], 1)
             found, surplus = self._ranked(fit, found, found.coords.mT[:, :0], floor[bins])
-            if (surplus > 0).any() or self._is_small:
+            if (surplus > 0).any():
                 break
         kept = (surplus > 0) | (torch.arange(len(surplus), device=surplus.device) == 0)
         return found.select(kept), surplus[kept]
-
-    @property
-    def _is_small(self) -> bool:
-        return self._ranging.count * self._beams.cells <= SCAN_CELLS
 
     def _ranked(self, fit: Fit, found: Candidates, apart: Tensor, floor: Tensor | int) -> tuple[Candidates, Tensor]:
         threshold = self._thresholds.of(fit.axes, found.coords, apart) + self._thresholds.detection * (floor - 1)
         surplus, order = (found.gain - threshold).sort(descending=True, stable=True)
         return found.select(order), surplus
 
+    def _normalized(self, fit: Fit) -> tuple[Tensor, Tensor, Tensor]:
+        """The weights over their mean, the residual in single precision to match, and the (beam, 1) atoms' energy."""
+        local, unit = fit.local, fit.local.weights.mean()
+        residual, weights = local.residual / (unit * local.steering.pulse_energy).sqrt().float(), local.weights / unit
+        return weights, residual, self._beams.energy(weights)[:, None]
+
+    def _novel_power(self, fit: Fit) -> Tensor:
+        """The gain (beam, column) in one range bin. An atom counts only with what the fit's parameters cannot mimic."""
+        local, beams, (weights, residual, energy) = fit.local, self._beams, self._normalized(fit)
+        if 16 * fit.size > fit.readings:  # fewer parameters mimic little but their own surroundings
+            scale = local.expansion.curvature * local.whitening / (2 * local.weights.mean().sqrt())
+            explained = (local.spread[:-1] * scale).float().contiguous().view(-1, 1, *weights.shape, 2)
+            blocks = beams.blocks(torch.view_as_complex(explained) * local.window.float())
+            energy = torch.maximum(
+                energy - sum(beams.power(x).sum(0) for x in blocks if len(x)), LEAST_NOVELTY * energy
+            )
+        return beams.power(residual[None, ..., 0]) / energy
+
     def _map(self, fit: Fit, thorough: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """The gain (bin, column) at the best beam, the atoms' energy (beam, 1 or column), and the floor (bin,).
+        """The gain (bin, column) at the best beam, the atoms' energy (beam, 1), and the floor (bin,).
 
         The floor is the noise around each range over the fit's own, which a receiver's filter makes differ.
         """
-        local, beams, ranging = fit.local, self._beams, self._ranging
-        unit = local.weights.mean()
-        weights, residual = local.weights / unit, local.residual / (unit * local.steering.pulse_energy).sqrt().float()
-        energy = beams.energy(weights)[:, None]
-        if fit.objective.is_dense:  # less what the fit's own parameters can stand for
-            explained = (local.spread[:-1] * (local.expansion.curvature * local.whitening / (2 * unit.sqrt()))).float()
-            columns = torch.view_as_complex(explained.contiguous().view(len(explained), 1, *weights.shape, 2))
-            used = sum(
-                beams.power(block * local.window.float()).sum(0) for block in beams.blocks(columns) if len(block)
-            )
-            energy = torch.maximum(energy - used, LEAST_NOVELTY * energy)
+        local, beams, ranging, (weights, residual, energy) = (
+            fit.local,
+            self._beams,
+            self._ranging,
+            self._normalized(fit),
+        )
         score, floor = energy.new_zeros(ranging.count, len(beams.doppler)), energy.new_ones(ranging.count)
         for band, doppler in ranging.doppler_bands(beams.doppler, local.steering.paths):
-            bins, share = ranging.bins(residual, doppler, local.steering.paths), (1 / energy).expand(-1, score.shape[1])
-            rows = slice(None) if self._is_small else self._likely_bins(bins, thorough)
+            bins = ranging.bins(residual, doppler, local.steering.paths)
+            rows = self._likely_bins(bins, thorough)
 
-            def best_beam(block: Tensor, band: Tensor | slice = band, share: Tensor = share[:, band]) -> Tensor:
-                return beams.power(block.contiguous())[..., band].mul_(share).amax(1)
+            def best_beam(block: Tensor, band: Tensor | slice = band) -> Tensor:
+                return beams.power(block.contiguous())[..., band].div_(energy).amax(1)
 
             part = score[:, band]
             part[rows] = torch.cat(map_blocks(best_beam, beams.blocks(bins[rows])))
@@ -100,7 +118,7 @@ class Scan:
 
     def _likely_bins(self, bins: Tensor, thorough: bool) -> Tensor | slice:
         """Those worth forming beams in, by their power summed over the channels."""
-        if thorough and not (self._has_tones and len(bins) * self._beams.cells > 16 * SCAN_CELLS):
+        if thorough and self._last_bins == len(bins):
             return slice(None)
 
         def highest(block: Tensor) -> Tensor:
@@ -113,12 +131,11 @@ class Scan:
 
         power = torch.cat(map_blocks(highest, bins.split(128)))
         excess = power - power.sort().values[len(power) // 4]
-        if thorough:
-            return excess.topk(max(1, 16 * SCAN_CELLS // self._beams.cells)).indices
         # The lower quartile of noise lies 2.3 deviations above its lowest thousandth.
         is_likely = excess > torch.maximum(-2 * excess.min(), excess.max() / (2 * BATCH_SPAN)).clamp_max(
             excess.max() / 2
         )
+        is_likely[excess.topk(self._last_bins * thorough).indices] = True
         return (is_likely | is_likely.roll(1) | is_likely.roll(-1)).nonzero()[:, 0]
 
     def _stand_out(self, fit: Fit, gain: Tensor, bins: Tensor, columns: Tensor) -> Tensor:
@@ -147,23 +164,37 @@ class Scan:
             0.999 * gain[0]
         )
 
-    def _coordinates(self, fit: Fit, score: Tensor, energy: Tensor, bins: Tensor, columns: Tensor) -> Tensor:
-        """(axis, peak) of the tops of some peaks of the map."""
-        local, beams, (height, width) = fit.local, self._beams, score.shape
-        if not len(bins):
-            return fit.coords[:, :0]
+    def _sites(self, fit: Fit, score: Tensor, bins: Tensor, columns: Tensor) -> Tensor:
+        """(axis, peak), with the range and the Doppler of the tops of some peaks of the map."""
+        beams, (height, width) = self._beams, score.shape
         top, across = score[bins, columns], (score[bins, (columns + side) % width] for side in (-1, 1))
         sites = {DOPPLER: beams.doppler[columns] + peak_offset(next(across), top, next(across)) * (2 * math.pi / width)}
         if height > 1:
             offset = peak_offset(score[bins - 1, columns], top, score[(bins + 1) % height, columns])
             sites[DELAY] = (bins + offset) * (2 * math.pi / self._ranging.period)
-        coords = fit.axes.stack(sites, top).to(fit.coords)
+        return fit.axes.stack(sites, top).to(fit.coords)
+
+    def _coordinates(
+        self, fit: Fit, score: Tensor, energy: Tensor, bins: Tensor, columns: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`_sites` with their directions, and the residual's (peak, rx, tx) correlations there."""
+        local, beams, top, coords = fit.local, self._beams, score[bins, columns], self._sites(fit, score, bins, columns)
         directions, located = fit.axes.directions, fit.axes.located
-        if directions:
-            pairs = local.steering.by_pair(local.demodulated(coords[directions:located], top)).flatten(1)
-            power = abs_squared((pairs / local.weights.mean()).to(beams.pairs) @ beams.pairs.flatten(1).mH)
-            coords[:directions] = beams.peak(power / energy.expand(-1, width)[:, columns].mT)
-        return fit.axes.confined(coords)
+        if not len(bins):
+            return coords, fit.objective.clutter.mean[:0]
+        pairs = local.steering.by_pair(local.demodulated(coords[directions:located], top.clamp_max(1e3)))
+        power = abs_squared((pairs.flatten(1) / local.weights.mean()).to(beams.pairs) @ beams.pairs.flatten(1).mH)
+        coords[:directions] = beams.peak(power / energy.mT)
+        return fit.axes.confined(coords), pairs
+
+
+def _of_pairs(fit: Fit, coords: Tensor, pairs: Tensor) -> Candidates:
+    """Plane waves, from the residual's correlations with the antenna pairs."""
+    steering = fit.local.steering
+    waves = steering.pairs(coords)
+    energy = torch.einsum("kms,mst,kmt->k", waves.conj(), steering.pair_gram(fit.local.weights), waves).real
+    match = torch.linalg.vecdot(waves.flatten(1), pairs.flatten(1))
+    return Candidates(coords, match / energy, abs_squared(match) / energy)
 
 
 def _peaks(score: Tensor, least: Tensor | float, most: int) -> tuple[Tensor, Tensor]:

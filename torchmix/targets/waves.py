@@ -2,7 +2,8 @@
 
 Whatever the channels' errors, the near field or the clutter, a cell's echo spans only tx x rx dimensions, and with a
 periodic code its Doppler aliases span the same ones. Enough plane waves fill that space whatever it holds. So they are
-weighed against fewer waves plus a *diffuse* rest, a random gain for each antenna pair. Costs are negative log evidences.
+weighed against fewer waves plus a *diffuse* rest, a random gain for each antenna pair. Costs are negative log
+evidences.
 """
 
 import math
@@ -14,18 +15,19 @@ import torch
 from torch import Tensor
 
 from torchmix.model.axes import DIRECTIONS
+from torchmix.model.phases import phasor
 from torchmix.model.steering import Steering
 from torchmix.model.tensors import abs_squared, real_parts
 from torchmix.targets.beams import Beams, local_maximum
 
 
 class Explanations(NamedTuple):
-    """(..., ) of each, with the waves last. Those beyond `count` have no amplitude."""
+    """(..., ) of each, with the waves last. Those beyond the number of `waves` have no amplitude."""
 
     cost: Tensor  # with a diffuse rest
     clean_cost: Tensor  # without
     level: Tensor  # the rest and the noise, over the noise
-    count: Tensor
+    waves: Tensor
     occam: Tensor  # the waves' share of the costs
     rest: Tensor  # (..., dimension) what the waves leave
     amplitude: Tensor  # (..., wave)
@@ -48,24 +50,33 @@ class ChannelSpace:
         power, vectors = torch.linalg.eigh(steering.pair_gram(weights))
         self._best_power, is_seen = power.max(), power > 1e-9 * power.max()
         root = torch.where(is_seen, power, 0).sqrt()[..., None]
-        self._forward, self._inverse = root * vectors.mH, torch.where(is_seen[..., None], 1 / root, 0) * vectors.mH
+        blocks = (root * vectors.mH, torch.where(is_seen[..., None], 1 / root, 0) * vectors.mH)
+        self._forward, self._inverse = (torch.block_diag(*block).mT for block in blocks)
+        self._pairs, self._at_broadside = (
+            power.shape,
+            self._steering.pairs(weights.new_zeros(steering.axes.directions, 1)).flatten(),
+        )
+        self._slopes = (steering.rx_slope[:, :, None] + steering.tx_slope[:, None]).flatten(1)  # (direction, pair)
         self._power, self.size = (root.square() / self._best_power).flatten(), int(is_seen.sum())
         self._places = math.log(period * math.prod(2 / cell for cell in self._steering.axes.cell))
 
     def of_correlations(self, pairs: Tensor) -> Tensor:
         """(..., dimension), from the weighted samples' (..., rx, tx) correlations with the antenna pairs."""
-        return torch.einsum("mdt,...mt->...md", self._inverse, pairs).flatten(-2)
+        return pairs.flatten(-2) @ self._inverse
 
     def of_gains(self, gains: Tensor) -> Tensor:
-        return torch.einsum("mdt,...mt->...md", self._forward, gains).flatten(-2)
+        return gains.flatten(-2) @ self._forward
 
     def gains(self, vectors: Tensor) -> Tensor:
         """The inverse of `of_gains`."""
-        return torch.einsum("mdt,...md->...mt", self._inverse.conj(), vectors.unflatten(-1, self._inverse.shape[:2]))
+        return (vectors @ self._inverse.mH).unflatten(-1, self._pairs)
 
     def spread(self, level: Tensor) -> Tensor:
         """The deviation of the gains' real parts, in a diffuse rest of this level."""
         return ((level - 1) / (2 * self._best_power)).sqrt()
+
+    def level(self, spread: Tensor) -> Tensor:
+        return 1 + 2 * self._best_power * spread.square()
 
     def softening(self, level: Tensor) -> Tensor:
         """(..., dimension) factors that whiten a diffuse rest of this level together with the noise."""
@@ -73,16 +84,14 @@ class ChannelSpace:
 
     def waves(self, cosines: Tensor) -> Tensor:
         """(..., 1 + direction, wave, dimension): plane waves from (..., wave, direction), and their derivatives."""
-        steering = self._steering
-        pairs = steering.pairs(cosines.mT)[..., None, :, :, :]
-        return self.of_gains(torch.cat([pairs, pairs * self._slopes], -4))
+        return phasor(cosines @ self._slopes)[..., None, :, :] @ self._to_waves
 
     def occam(self, energy: Tensor) -> Tensor:
         """A wave's real parameters are each known to one part in the root of its energy, and it may be in any cell."""
         return (1 + len(self._slopes) / 2) * (1 + energy.log1p()) + self._places
 
     def judge(self, rest: Tensor, energy: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The costs with and without a diffuse rest, its level and the waves' share, from their (..., wave) energies."""
+        """The costs with and without a diffuse rest, its level and the waves' share, from (..., wave) energies."""
         occam, power = self.occam(energy).sum(-1), abs_squared(rest)
         share = 1 - (1 + len(self._slopes) / 2) * energy.shape[-1] / self.size  # of the dimensions, which the rest has
         levels, precision, log_det = self._diffuse
@@ -120,6 +129,12 @@ class ChannelSpace:
             *(torch.stack(x, 1).unflatten(0, (cells, -1)).flatten(1, 2) for x in zip(*options, strict=True))
         )
 
+    def level_beside_one_wave(self, vectors: Tensor) -> Tensor:
+        """(cell,) of the diffuse rest, with the wave on the grid."""
+        energy, match = abs_squared(self._atoms).sum(1) + 1e-30, vectors @ self._atoms.mH
+        gain, best = (abs_squared(match) / energy).max(1, keepdim=True)
+        return self.judge(vectors - match.gather(1, best) / energy[best] * self._atoms[best[:, 0]], gain)[2]
+
     def is_peak(self, score: Tensor) -> Tensor:
         """Of (..., beam) scores."""
         shaped = score.view(*score.shape[:-1], *self._grid.shape)
@@ -145,8 +160,10 @@ class ChannelSpace:
         return variance.abs().sqrt().view_as(found.cosines.mT).mT, energy
 
     @cached_property
-    def _slopes(self) -> Tensor:
-        return 1j * (self._steering.rx_slope[:, None, :, None] + self._steering.tx_slope[:, None, None])
+    def _to_waves(self) -> Tensor:
+        """(1 + direction, pair, dimension)."""
+        levers = torch.cat([torch.ones_like(self._at_broadside[None]), 1j * self._slopes])
+        return (levers * self._at_broadside)[..., None] * self._forward
 
     @cached_property
     def _grid(self) -> Beams:
@@ -170,19 +187,22 @@ class ChannelSpace:
 
     def _polished(self, vectors: Tensor, cosines: Tensor, soft: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """By Gauss-Newton steps: the cosines, the waves and their amplitudes."""
-        cell = cosines.new_tensor(self._steering.axes.cell)
+        reach, soft = min(self._steering.axes.cell, default=0) / 4, soft[:, None, None]
         for step in range(7):
             waves = self.waves(cosines)
-            softened = waves * soft[:, None, None]
+            softened = waves * soft
             amplitude = least_squares(softened[:, 0], vectors)
-            if step == 6 or not len(cell):
+            if step == 6 or not reach:
                 break
-            rest = vectors - (amplitude[:, None] @ softened[:, 0])[:, 0]
-            move = least_squares(self._rows(softened, amplitude), real_parts(rest, 1))[:, : cosines[0].numel()]
-            move = move.view_as(cosines.mT).mT / cell
-            if move.abs().max() < 1e-4:
+            rows, rest = (
+                self._rows(softened, amplitude),
+                real_parts(vectors - (amplitude[:, None] @ softened[:, 0])[:, 0], 1),
+            )
+            move = least_squares(rows, rest)
+            # A wave is in place once a step would take little of what it leaves.
+            if ((move[:, None] @ rows).square().sum((1, 2)) < 0.1 + 0.1 * rest.square().sum(1)).all():
                 break
-            cosines = self._steering.axes.confined((cosines + move.clamp(-0.25, 0.25) * cell).mT).mT
+            cosines = (cosines + move[:, : cosines[0].numel()].view_as(cosines.mT).mT.clamp(-reach, reach)).clamp(-1, 1)
         return cosines, waves[:, 0], amplitude
 
 
