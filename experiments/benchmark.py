@@ -18,7 +18,8 @@ from pathlib import Path
 
 import joblib
 import torch
-from common import parse, print_table, scenario, thirty_targets, two_targets, uniform_radar
+from common import board, parse, print_table, scenario, thirty_targets, two_targets, uniform_radar
+from measured import compressed, mixed
 
 import torchmix as tm
 from torchmix.scenes.prior import ScatteredTargets, ScenePrior
@@ -59,17 +60,20 @@ def raw_frame(targets: int, pulses: int = 64, method: str = "ml") -> Work:
     return partial(tm.estimate, scenario(prior, (0,), radar).trial(0), method)
 
 
+def board_frame(targets: int, samples: int, method: str = "ml") -> Work:
+    return partial(tm.estimate, board(targets, 256, samples).trial(0), method)
+
+
+def calibrating(path: str) -> Work:
+    return partial(tm.calibrate, tm.load_capture(path))
+
+
 def measured_frame(path: str, method: str = "ml") -> Work:
     return partial(tm.estimate, tm.load_capture(path), method)
 
 
 def mixed_bins(path: str) -> tm.Capture:
-    """Of a precise FMCW frame: Hann-windowed range bins, with all receivers but the first cut to one bit."""
-    frame = tm.load_capture(path)
-    radar, window = frame.radar.for_range_bins(), torch.hann_window(frame.samples.shape[-1], False, dtype=torch.float64)
-    bins = torch.fft.fft(frame.samples * window).movedim(-1, 0)
-    levels = tm.level_thresholds(radar, bins.abs().square().mean((1, 2)))
-    return tm.quantize(tm.Capture(radar, bins), tm.MixedQuantizer(torch.arange(radar.receivers) == 0, levels))
+    return mixed(compressed(tm.load_capture(path)))
 
 
 def measured_bins(path: str, method: str = "ml") -> Work:
@@ -127,12 +131,16 @@ def main() -> None:
         "a bin with 30 targets": (partial(estimating, STREET, (0, 9), 8), 8, 3),
         "raw frame, 60 targets": (partial(raw_frame, 60), 1, 3),
         "raw frame, 300 targets": (partial(raw_frame, 300), 1, 3),
+        "board, 20 targets": (partial(board_frame, 20, 128), 1, 3),
+        "board, 200 targets": (partial(board_frame, 200, 128), 1, 3),
+        "board, 20 targets, 1280 samples": (partial(board_frame, 20, 1280), 1, 3),
         "raw frame, 60 targets, 640 pulses": (partial(raw_frame, 60, 640), 1, 1),
     }
     for path in options.measured or ():
         jobs["measured: mLIKES on one bin"] = (partial(measured_image, path), 1, 1)
         jobs["measured: all range bins"] = (partial(measured_bins, path), 1, 3)
-        jobs["measured: the raw frame"] = (partial(measured_frame, path), 1, 1)
+        jobs["measured: the raw frame"] = (partial(measured_frame, path), 1, 3)
+        jobs["measured: calibrating the raw frame"] = (partial(calibrating, path), 1, 3)
     names = [name for name in jobs if name == "G" or name.startswith(tuple(options.rows or [""]))]
     seconds: dict[str, float] = {}
 
@@ -146,7 +154,7 @@ def main() -> None:
         prepare, scenes, repeats = jobs[name]
         total, memory = run(prepare, repeats)
         seconds[name] = total / scenes
-        has_baseline = getattr(prepare, "func", None) in (raw_frame, measured_frame)
+        has_baseline = getattr(prepare, "func", None) in (raw_frame, board_frame, measured_frame)
         baseline = total / run(partial(prepare, method="fft-cfar"), repeats)[0] if has_baseline else ""
         return [name, seconds[name], seconds[name] / seconds["G"], baseline, memory]
 

@@ -11,7 +11,7 @@ import torch
 
 import torchmix as tm
 from torchmix.model.phases import wrap
-from torchmix.scenes.prior import ScenePrior
+from torchmix.scenes.prior import ScatteredTargets, ScenePrior
 from torchmix.scenes.scenario import AdcLayout, Scenario
 from torchmix.targets.peaks import find_peaks
 
@@ -44,6 +44,19 @@ def uniform_radar(transmitters: int, receivers: int, pulses: int, code: str = "b
     """Its virtual array is filled at half a wavelength."""
     tx, rx = [receivers * t / 2 for t in range(transmitters)], [m / 2 for m in range(receivers)]
     return tm.Radar(tx, rx, tm.slow_time_code(code, transmitters, pulses))
+
+
+def board(targets: int, pulses: int, samples: int = 128) -> Scenario:
+    """A precise 2 x 4 TDM board at 77 GHz, with true path lengths and slow targets over 40 dB.
+
+    The weakest is 20 dB above the noise after all integration.
+    """
+    timing = {"chirp_slope_hz_per_s": 6e13, "sample_rate_hz": samples * 2e4, "pulse_interval_s": 9e-5}
+    code = tm.slow_time_code("tdm", 2, pulses)
+    radar = tm.Radar([0, 2], [0, 0.5, 1, 1.5], code, carrier_hz=77e9, samples_per_pulse=samples, **timing)
+    noise_std = 1e-3 * math.sqrt(math.prod(radar.sample_shape))
+    prior = ScenePrior(noise_std, scattered=ScatteredTargets(targets, 40, max_doppler=1.4, min_range_m=0.5))
+    return replace(scenario(prior, range(4), radar), propagation="exact")
 
 
 def two_targets(ratio: float) -> ScenePrior:

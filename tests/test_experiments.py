@@ -7,9 +7,11 @@ from tests.helpers import ROOT
 
 FILES = {
     "accuracy": None,
+    "against_xwr": None,
     "benchmark": None,
     "dynamic_range": "dynamic_range.png",
     "faults": None,
+    "measured": None,
     "paper_crb": "paper_crb.png",
     "paper_images": "paper_images.png",
     "paper_rmse": "paper_rmse.png",

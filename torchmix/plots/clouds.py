@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -45,7 +46,7 @@ def draw_cloud(
     scale: Normalize | None = None,
     view: str = ABOVE,
 ) -> None:
-    """With the radar at the origin. Weak targets are drawn small and first, suspects in grey."""
+    """With the radar at the origin. Weak targets are drawn small and first, doubtful ones crossed, suspects grey."""
     targets = sorted(result.targets, key=lambda target: target.power_db)
     power = np.array([target.power_db for target in targets])
     scale = scale or colour_scale(power, min(max(np.ptp(power) if len(power) else 0, 10), 80))
@@ -71,6 +72,9 @@ def draw_cloud(
     else:
         dots = axes.scatter(x, y, c=power, s=size, norm=scale, linewidths=0)
         axes.figure.colorbar(dots, ax=axes, shrink=0.8, label=power_label(result.relative_amplitude))
+    if is_doubtful := [k for k, target in enumerate(targets) if target.aliases]:
+        style: dict[str, Any] = {"marker": "x", "color": "0.15", "linewidths": 0.45}
+        axes.scatter(x[is_doubtful], y[is_doubtful], s=size[is_doubtful] + 10, label="doubtful: has aliases", **style)
     farthest = []
     if truth is not None and truth.range_m is not None and view != PROFILE:
         farthest, elevation = truth.range_m.tolist(), 0 * truth.angle if truth.elevation is None else truth.elevation
@@ -87,7 +91,9 @@ def draw_cloud(
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.25)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False, fontsize="small")
+        axes.legend(
+            loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4, ncols=4, frameon=False, fontsize="small"
+        )
 
 
 def motion_reach(motion: np.ndarray) -> float:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmix.model.axes import DELAY, DOPPLER
 from torchmix.model.codes import leaves_tones
-from torchmix.model.phases import phasor
+from torchmix.model.phases import phasor, wrap
 from torchmix.model.status import Status
 from torchmix.model.tensors import abs_squared
 from torchmix.parallel import map_blocks
@@ -40,11 +40,17 @@ def fft_cfar(likelihood: Likelihood, thresholds: Thresholds, least: int, most: i
         return torch.stack([power.amax(1), power.mean(1)])
 
     height, mean = torch.cat(map_blocks(best_beam, beams.blocks(bins)), 1)
-    noise = _ordered_statistics(mean, ranging.per_sample)
+    # Sidelobes come from one direction, so the best beam is held against its own surroundings, in units of the mean.
+    over_range = radar.waveform is not None or height.shape[1] < 32  # a window leaves a chirp no far sidelobes
+    noise = _ordered_statistics(height, ranging.per_sample, over_range) * (mean.median() / height.median()).nan_to_num(
+        1
+    )
     # A periodic code leaves a cell's aliases to the array, so only the best of them can be a target.
-    folded = height.unflatten(1, (period, -1)).amax(1).repeat(1, period) if height.shape[1] % period == 0 else height
-    ratio = (height / noise * ((height == local_maximum(height, (0, 1))) & (height == folded))).flatten()
-    ratio[height.argmax()] = height.max() / mean.median().clamp_min(1e-30)  # the strongest is no sidelobe
+    # A wrong one keeps about half of a point's power, so a fast one must lead by half of that gap.
+    vote = height * torch.where(wrap(beams.doppler).abs() * period > math.pi, 0.75, 1)
+    folded = vote.unflatten(1, (period, -1)).amax(1).repeat(1, period) if vote.shape[1] % period == 0 else vote
+    ratio = (height / noise * ((height == local_maximum(height, (0, 1))) & (vote == folded))).flatten()
+    ratio[vote.argmax()] = height.max() / mean.median().clamp_min(1e-30)  # the strongest is no sidelobe
     count = max(int((ratio > thresholds.detection).sum()), min(least, int((ratio > 0).sum())))
     rows, columns = torch.unravel_index(ratio.topk(min(count, most)).indices, height.shape)
 
@@ -79,10 +85,10 @@ def fft_cfar(likelihood: Likelihood, thresholds: Thresholds, least: int, most: i
     )
 
 
-def _ordered_statistics(power: Tensor, per_cell: int) -> Tensor:
-    """(bin, column) noise: the greater of the medians over Doppler and over 12 range cells to either side."""
+def _ordered_statistics(power: Tensor, per_cell: int, over_range: bool) -> Tensor:
+    """(bin, column) noise: the median over Doppler, or if greater that over 12 range cells to either side."""
     noise = power.sort(1).values[:, power.shape[1] // 2, None] if power.shape[1] >= 32 else power.median()
-    if len(power) > 28 * per_cell:
+    if over_range and len(power) > 28 * per_cell:
         around = torch.stack(
             [power.roll(side * cells * per_cell, 0) for side in (-1, 1) for cells in range(2, 14, 2)], 2
         )
