@@ -15,7 +15,7 @@ def test_captures_are_what_their_config_still_gives(name):
     capture, expected = tm.load_capture(STORED / name), tm.load_scenario(STORED / "config.yaml").trial(0)
     for field in ("samples", "thresholds", "high_precision"):
         torch.testing.assert_close(getattr(capture, field), getattr(expected, field))
-    torch.testing.assert_close(vars(capture.radar), vars(expected.radar))
+    torch.testing.assert_close(*(expected.truth.echo(x.radar, "exact") for x in (capture, expected)))
     torch.testing.assert_close(vars(capture.truth), vars(expected.truth))
 
 

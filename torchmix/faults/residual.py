@@ -63,10 +63,8 @@ def colours(fit: Fit) -> list[Colour]:
         correlation = covariance.abs()[pairs] / (spread[:, None] * spread).sqrt()[pairs]
         found.append(Colour(DIRECTIONAL, float(correlation.max()), beams))
 
-    freedom, energy = (
-        float((1 - local.leverage) @ likelihood.readings.values),
-        float(local.expansion.gap.square() @ likelihood.readings.values),
-    )
+    freedom = float((1 - local.leverage) @ likelihood.readings.values)
+    energy = float(local.expansion.gap.square() @ likelihood.readings.values)
     if fit.objective.noise_std is not None and freedom > 1 and energy / 2 > gammainccinv(freedom / 2, TEST_LEVEL):
         found.append(Colour(UNDERSTATED, math.sqrt(energy / freedom), torch.full_like(fit.wald, energy / freedom)))
     return [colour for colour in found if colour.strength > LEAST_CORRELATION]

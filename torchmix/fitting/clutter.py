@@ -1,12 +1,17 @@
 """Clutter cells: echoes at one range and Doppler with a gain of their own for each antenna pair, as one batch."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmix.fitting.settings import LEAST_GROWTH
+from torchmix.linalg import cholesky, solve_factored
+from torchmix.model.axes import DELAY, DOPPLER
 from torchmix.model.steering import Steering
+from torchmix.model.tensors import abs_squared
+from torchmix.parallel import map_blocks
 
 
 class Clutter(NamedTuple):
@@ -62,3 +67,37 @@ class Clutter(NamedTuple):
 
     def plus(self, other: "Clutter") -> "Clutter":
         return Clutter(*map(torch.cat, zip(self, other, strict=True)))
+
+
+def clutter_preconditioner(
+    clutter: Clutter, errors: Tensor, steering: Steering, weights: Tensor
+) -> Callable[[Tensor], Tensor]:
+    """The gains of all cells are solved together, one receiver at a time, and their coordinates one by one."""
+    common, (sites, gains) = steering.without_array, clutter.at(errors)
+    factors = common.factors(sites, nodes=1, dtype=torch.complex64)
+    assert factors.fast is not None and steering.fast is not None
+    fast, transmitters = factors.fast[0, :, 0, 0], len(steering.code)
+    # Transmitters that never send the same waveform at once do not couple.
+    systems = transmitters if steering.waveforms > 1 or (steering.code != 0).sum(0).max() == 1 else 1
+    sent = (factors.slow.flatten(1) * clutter.spread[:, None] * steering.code[:, None]).to(fast)
+    sent = sent.view(systems, -1, len(steering.pulse))
+    overlap = (fast.conj() @ fast.mT).repeat(transmitters // systems, transmitters // systems)
+    distinct, which = weights.unique(dim=0, return_inverse=True)  # precise receivers are alike
+
+    def root(row: Tensor) -> Tensor:
+        matrix = ((sent.conj() * (2 * row.float())) @ sent.mT * overlap).to(gains)
+        matrix.diagonal(dim1=1, dim2=2).mul_(1 + 1e-5).add_(1)
+        return cholesky(matrix)
+
+    roots = map_blocks(root, distinct)
+    power = (abs_squared(steering.sent(gains)) * weights).sum((1, 2)) * (2 * steering.pulse_energy)
+    levers: dict[str, Tensor | float] = {DOPPLER: steering.pulse.square(), DELAY: steering.fast.rms_bandwidth**2}
+    diagonal = 1 + torch.stack([(power * levers[name]).sum(1) for name in common.axes.names], 1) * clutter.step**2
+
+    def solve(gradient: Tensor) -> Tensor:
+        by_gains, by_sites = clutter.split(gradient)
+        columns = by_gains.permute(1, 2, 0).reshape(len(weights), systems, -1, 1)
+        steps = torch.stack([solve_factored(roots[k], x) for k, x in zip(which.tolist(), columns, strict=True)])
+        return clutter.joined(steps.reshape(len(weights), transmitters, -1).permute(2, 0, 1), by_sites / diagonal)
+
+    return solve

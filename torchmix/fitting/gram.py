@@ -13,13 +13,13 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchmix.fitting.clutter import clutter_preconditioner
 from torchmix.fitting.impairments import ChannelErrors, Distortion, Impairment
 from torchmix.fitting.lbfgs import Lbfgs
 from torchmix.fitting.local import Local, Terms, chunks
 from torchmix.fitting.objective import Evaluation, Objective, Parameters
 from torchmix.fitting.settings import BLOCK_ENTRIES, FINE, MODEL_ERROR
 from torchmix.linalg import cholesky, information_factor, log_det, plus_identity, solve_factored
-from torchmix.model.axes import DELAY, DOPPLER
 from torchmix.model.factors import Factors
 from torchmix.model.steering import Steering
 from torchmix.model.tensors import abs_squared, real_parts
@@ -277,9 +277,8 @@ class GramObjective(Objective):
         factor, last = information_factor(free), fixed + len(free) - 1
         terms = {kind: self._impairment_terms(kind, parameters, at.curvature)[1] for kind in self.impairments}
         roots = {kind: cholesky(plus_identity(matrix)) for kind, matrix in terms.items()}
-        for_clutter = (
-            self._clutter_preconditioner(parameters, at.curvature.echo_weights) if self.clutter.cells else None
-        )
+        errors, weights = self.clutter_errors(parameters), at.curvature.echo_weights
+        for_clutter = clutter_preconditioner(self.clutter, errors, self.steering, weights) if len(errors) else None
 
         def precondition(gradient: Tensor) -> Tensor:
             own = solve_factored(factor, torch.cat([gradient[fixed:last], gradient[-1:]])[:, None])[:, 0]
@@ -289,35 +288,3 @@ class GramObjective(Objective):
             return torch.cat([own.new_zeros(fixed), own[:-1], *steps, own[-1:]])
 
         return precondition
-
-    def _clutter_preconditioner(self, parameters: Parameters, weights: Tensor) -> Callable[[Tensor], Tensor]:
-        """The gains of all cells are solved together, one receiver at a time, and their coordinates one by one."""
-        clutter, steering, common = self.clutter, self.steering, self.steering.without_array
-        sites, gains = clutter.at(self.clutter_errors(parameters))
-        factors = common.factors(sites, nodes=1, dtype=torch.complex64)
-        assert factors.fast is not None and steering.fast is not None
-        fast, transmitters = factors.fast[0, :, 0, 0], len(steering.code)
-        # Transmitters that never send the same waveform at once do not couple.
-        systems = transmitters if steering.waveforms > 1 or (steering.code != 0).sum(0).max() == 1 else 1
-        sent = (factors.slow.flatten(1) * clutter.spread[:, None] * steering.code[:, None]).to(fast)
-        sent = sent.view(systems, -1, len(steering.pulse))
-        overlap = (fast.conj() @ fast.mT).repeat(transmitters // systems, transmitters // systems)
-        distinct, which = weights.unique(dim=0, return_inverse=True)  # precise receivers are alike
-
-        def root(row: Tensor) -> Tensor:
-            matrix = ((sent.conj() * (2 * row.float())) @ sent.mT * overlap).to(gains)
-            matrix.diagonal(dim1=1, dim2=2).mul_(1 + 1e-5).add_(1)
-            return cholesky(matrix)
-
-        roots = map_blocks(root, distinct)
-        power = (abs_squared(steering.sent(gains)) * weights).sum((1, 2)) * (2 * steering.pulse_energy)
-        levers: dict[str, Tensor | float] = {DOPPLER: steering.pulse.square(), DELAY: steering.fast.rms_bandwidth**2}
-        diagonal = 1 + torch.stack([(power * levers[name]).sum(1) for name in common.axes.names], 1) * clutter.step**2
-
-        def solve(gradient: Tensor) -> Tensor:
-            by_gains, by_sites = clutter.split(gradient)
-            columns = by_gains.permute(1, 2, 0).reshape(len(weights), systems, -1, 1)
-            steps = torch.stack([solve_factored(roots[k], x) for k, x in zip(which.tolist(), columns, strict=True)])
-            return clutter.joined(steps.reshape(len(weights), transmitters, -1).permute(2, 0, 1), by_sites / diagonal)
-
-        return solve

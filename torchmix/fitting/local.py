@@ -104,10 +104,8 @@ def chunks(steering: Steering, coords: Tensor, size: Tensor, error: float) -> It
 
     `size` (target,) is each echo's norm and `error` the one allowed to it, in deviations of the noise.
     """
-    nodes, entries = (
-        steering.nodes(coords, error / size),
-        max(len(steering.pulse) * len(steering.rx_phases), steering.fast_samples),
-    )
+    nodes = steering.nodes(coords, error / size)
+    entries = max(len(steering.pulse) * len(steering.rx_phases), steering.fast_samples)
     left = sorted(range(len(nodes)), key=lambda target: -nodes[target])
     while left:
         most = nodes[left[0]]

@@ -35,6 +35,8 @@ BATCH_SPAN = 100  # in power. A weaker peak waits a round, since errors of ordin
 SCAN_CELLS = 1 << 22  # of a scan that is cheap beside a refit; larger grids are first ranked by range bin
 LONGEST_RUN = 16  # of targets that are added on trust: noise that is not white would lead one on without end
 BEAM_WIDTH = 5  # runs that are followed at once in a crowded range bin
+MODEL_VOTERS = 3  # echoes that choose the propagation: the strongest say the most, and one may be no point
+PLAUSIBLE = 3 * RULED_OUT  # a forecast without a refit rules out only the aliases that look this much worse
 ALIAS_BEAM = 32  # sets of aliases that are followed at once, and the most that are refitted
 
 # Clutter and extended objects.
@@ -42,6 +44,11 @@ SAME_PEAK = 0.7  # resolution cells: sources that are closer show as one peak
 MOST_WAVES = 8  # plane waves that are tried in place of a clutter cell; half as many are reported for one
 MOST_PAIRS = 256  # antenna pairs of a clutter cell; a larger array leaves clutter to points
 LEAST_GROWTH = 0.05  # clutter has no weakest echo, so the search stops when a round adds under 5% more cells
+ALONE = 2.0  # cells; points further apart do not cancel each other
+ONE_PEAK = 0.8  # share of a pair's energy that a single point explains
+CANCELLING = 1.3  # a pair's amplitude over that point's
+MOST_CANCELLING = 4.0  # equal, opposed targets 0.4 cells apart reach 1.9
+LEAST_PEAK = 0.25  # of a cluster's further peaks over its first
 
 # Work at once, to stay in a core's cache. Results do not depend on the number of cores.
 BLOCK_ENTRIES = 1 << 16

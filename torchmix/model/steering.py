@@ -139,11 +139,9 @@ class Steering:
         """
         axes, receivers, basis, excess = self.axes, len(self.rx_phases), None, {}
         receive, transmit, rotation = self._phasors(coords, dtype)
-        receive, transmit, rotation = (
-            receive[..., None, :, None],
-            transmit[..., None, :, None],
-            rotation[..., None, None, :],
-        )
+        receive = receive[..., None, :, None]
+        transmit = transmit[..., None, :, None]
+        rotation = rotation[..., None, None, :]
         if self.paths is not None and self.fast is not None:
             nodes = nodes or self.paths.nodes([_fastest(axes.get(coords, DOPPLER))], [_ROUNDING])[0]
             basis, excess = interpolation(self.fast, nodes), self.paths.excess(axes, coords, nodes, slopes)

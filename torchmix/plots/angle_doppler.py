@@ -36,10 +36,8 @@ def draw_image(axes: Axes, image: Image, radar: Radar, title: str, span_db: floa
     scale = colour_scale(power, span_db)
     if (power > scale.vmin).mean() < 0.05:
         power = maximum_filter(power, [1 + 2 * (size // 100) for size in power.shape], mode=("nearest", "wrap"))
-    angle, doppler = (
-        image.grid.angle_edges.rad2deg().numpy(),
-        math.pi * (np.linspace(-1, 1, power.shape[1] + 1) - (power.shape[1] > 1) / power.shape[1]),
-    )
+    angle = image.grid.angle_edges.rad2deg().numpy()
+    doppler = math.pi * (np.linspace(-1, 1, power.shape[1] + 1) - (power.shape[1] > 1) / power.shape[1])
     mesh = axes.pcolormesh(angle, doppler, power.T, norm=scale, cmap="viridis", rasterized=True)
     axes.figure.colorbar(mesh, ax=axes, label=power_label(bool(image.relative_amplitude)))
     _label(axes, radar, title)

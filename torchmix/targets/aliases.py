@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchmix.bounds.ambiguity import folded_lobes, nearest_lobes, slow_time
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.settings import ALIAS_BEAM, FINE, ROUGH, RULED_OUT, SMALL_GAIN, Effort
+from torchmix.fitting.settings import ALIAS_BEAM, FINE, PLAUSIBLE, ROUGH, RULED_OUT, SMALL_GAIN, Effort
 from torchmix.model.axes import DOPPLER
 from torchmix.model.phases import wrap
 from torchmix.model.tensors import abs_squared
-from torchmix.targets.decoding import PLAUSIBLE, Decoder
+from torchmix.targets.decoding import Decoder
 from torchmix.targets.matching import Candidates, matched
 from torchmix.targets.thresholds import Thresholds
 
@@ -130,10 +130,8 @@ class Aliases:
             return none
         # A forecast by plane waves at each target's own range spares most of the matching.
         local, steering, strength = fit.local, fit.local.steering, fit.strength[moves.target]
-        seen, weights = (
-            local.seen(steering.factors(fit.coords, nodes=1))[0, :, 0],
-            local.weights * steering.pulse_energy,
-        )
+        seen = local.seen(steering.factors(fit.coords, nodes=1))[0, :, 0]
+        weights = local.weights * steering.pulse_energy
         (new, old), (sent, was_sent), weights = moves.across, moves.along, weights.to(seen)
         blocks = zip(*(x.split(256) for x in (moves.across.transpose(0, 1).conj(), moves.target)), strict=True)
         beams = torch.cat([across[:, None] @ seen[target] for across, target in blocks])  # (move, waveform, 2, pulse)

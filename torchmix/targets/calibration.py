@@ -72,10 +72,8 @@ class Calibration:
         radar.code = radar.code * self.tx_gains.to(radar.code.device)[:, None]
         radar.rx_phases = radar.rx_phases + self.rx_gains.angle().to(radar.rx_phases)
         calibrated, scales = copy.copy(capture), self.rx_gains.abs()
-        calibrated.radar, calibrated.rx_scales = (
-            radar,
-            scales if capture.rx_scales is None else scales * capture.rx_scales.cpu(),
-        )
+        calibrated.radar = radar
+        calibrated.rx_scales = scales if capture.rx_scales is None else scales * capture.rx_scales.cpu()
         return calibrated
 
 

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchmix.fitting.settings import MOST_WAVES, RULED_OUT, SAME_PEAK
 from torchmix.model.axes import DIRECTIONS
-from torchmix.targets.cells import Cells, Options, deviation
+from torchmix.targets.cells import Cells, Options
 from torchmix.targets.detections import Detection
+from torchmix.targets.speeds import deviation, speed_penalty, still_odds
 from torchmix.targets.waves import Explanations
 
 
@@ -27,7 +28,7 @@ def clutter_detections(cells: Cells) -> tuple[Tensor, list[Detection]]:
     # A lone point that leaves only noise is what it seems, unless its speed is in question.
     is_rough = residual[0] + RULED_OUT < residual[1]
     is_untidy = fit.is_cluttered or bool(fit.objective.impairments) or bool(is_rough.any())
-    is_suspect = is_fast & ((cells.still_odds(cells.sites[:, leaders], nats) > 0) | is_untidy)
+    is_suspect = is_fast & ((still_odds(cells, cells.sites[:, leaders], nats) > 0) | is_untidy)
     if not (chosen := is_rough | is_suspect | present.isinf() | (members.sum(1) > 1)).any():
         return members[:0], []
     leaders, members, present, is_fast, is_suspect = (
@@ -37,7 +38,7 @@ def clutter_detections(cells: Cells) -> tuple[Tensor, list[Detection]]:
     nats = members.to(nats) @ cells.energy
     options = cells.explained(sites, nats, members, most, soften=True)
     cost = torch.minimum(options.explanations.cost, options.explanations.clean_cost) + _crowding(cells, options)
-    prior = cells.speed_penalty(options, nats, members)
+    prior = speed_penalty(cells, options, nats, members)
     sites = options.pick(cost + prior)[1]
     # Beside a stronger slow source, a fast one is what an error between the transmitters looks like.
     has_ghost = ~is_fast & (members & thresholds.is_fast(cells.axes, cells.sites)).any(1)

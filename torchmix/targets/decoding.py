@@ -4,10 +4,8 @@ import torch
 from torch import Tensor
 
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.settings import ALIAS_BEAM, BLOCK_ENTRIES, RULED_OUT
+from torchmix.fitting.settings import ALIAS_BEAM, BLOCK_ENTRIES, PLAUSIBLE
 from torchmix.model.tensors import real_parts
-
-PLAUSIBLE = 3 * RULED_OUT  # nats; such a forecast is trusted to rule out only what looks this much worse
 
 
 class Decoder:

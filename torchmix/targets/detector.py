@@ -16,6 +16,7 @@ from torchmix.model.paths import PLANE_WAVE, has_paths
 from torchmix.receiver.likelihood import Removal
 from torchmix.targets.aliases import Aliases, Listing
 from torchmix.targets.cells import Cells
+from torchmix.targets.edits import revisions
 from torchmix.targets.growth import Growth
 from torchmix.targets.propagation import ModelChoice
 from torchmix.targets.thresholds import Thresholds
@@ -115,7 +116,7 @@ class Detector:
         if fit.size in tried or (fit.objective.is_dense and fit.objective.clutter.cells > 2):
             return None
         tried.add(fit.size)
-        for edit in Cells(fit, self._thresholds).revisions():
+        for edit in revisions(Cells(fit, self._thresholds)):
             other = edit.refit(fit)
             if self._least <= other.order <= self._most and self._cost(other) < self._cost(fit) - SMALL_GAIN:
                 return other

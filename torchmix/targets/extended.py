@@ -13,16 +13,10 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.settings import SAME_PEAK
+from torchmix.fitting.settings import ALONE, CANCELLING, LEAST_PEAK, MOST_CANCELLING, ONE_PEAK, SAME_PEAK
 from torchmix.model.phases import wrap
 from torchmix.model.tensors import abs_squared
 from torchmix.targets.detections import Detection
-
-_ALONE = 2.0  # cells; points further apart do not cancel each other
-_ONE_PEAK = 0.8  # share of a pair's energy that a single point explains
-_CANCELLING = 1.3  # a pair's amplitude over that point's
-_MOST_CANCELLING = 4.0  # equal, opposed targets 0.4 cells apart reach 1.9
-_LEAST_PEAK = 0.25  # of a cluster's further peaks over its first
 
 
 def unresolved_clusters(fit: Fit, std: Tensor, among: list[int]) -> Iterator[tuple[list[int], list[Detection]]]:
@@ -33,10 +27,10 @@ def unresolved_clusters(fit: Fit, std: Tensor, among: list[int]) -> Iterator[tup
     extended = np.zeros(len(distance), bool)
     is_paired = (distance < SAME_PEAK).sum(1) > 1  # two pairs in one cell are one cluster
     for members in _components(distance < np.where(is_paired & is_paired[:, None], 1, SAME_PEAK)):
-        alone = (distance[members] < _ALONE).any(0).sum() == 2
+        alone = (distance[members] < ALONE).any(0).sum() == 2
         extended[members] = len(members) > 2 or _Cluster(fit, std, [among[k] for k in members]).cancels(alone)
     # The fringe of a cluster cancels against its core, and so does the next cluster, so they must be merged.
-    for members in _components((distance < np.where(extended[:, None], _ALONE, 1)) & extended):
+    for members in _components((distance < np.where(extended[:, None], ALONE, 1)) & extended):
         chosen = [among[k] for k in members]
         yield chosen, _Cluster(fit, std, chosen).peaks()
 
@@ -55,26 +49,24 @@ class _Cluster:
         """Two opposed targets are believed if they stand alone, show two peaks, and do not far exceed their echo."""
         peak, gram = self.peaks()[0], self._steering.overlaps(self._coords, self._coords)
         single = abs(peak.amplitude) ** 2 * self._steering.overlaps(peak.coords[:, None])[0]
-        one_peak = single > _ONE_PEAK * (self._amplitude.conj() @ gram @ self._amplitude).real
+        one_peak = single > ONE_PEAK * (self._amplitude.conj() @ gram @ self._amplitude).real
         return bool(
             self._amplitude.abs().max()
-            > (_MOST_CANCELLING if alone and not one_peak else _CANCELLING) * abs(peak.amplitude)
+            > (MOST_CANCELLING if alone and not one_peak else CANCELLING) * abs(peak.amplitude)
         )
 
     def peaks(self) -> list[Detection]:
         coords, amplitude, cell = self._coords, self._amplitude, self._coords.new_tensor(self._axes.cell)[:, None]
         sides = [coords.new_tensor([0, -1, 1][: 3 if axis < self._axes.located else 1]) for axis in range(len(cell))]
         steps = torch.stack(torch.meshgrid(sides, indexing="ij")).flatten(1) * cell
-        grid, share = (
-            (coords[..., None] + steps[:, None] / 2).flatten(1),
-            abs_squared(amplitude) / abs_squared(amplitude).sum(),
-        )
+        grid = (coords[..., None] + steps[:, None] / 2).flatten(1)
+        share = abs_squared(amplitude) / abs_squared(amplitude).sum()
         peaks: list[Detection] = []
         while grid.shape[1] and len(peaks) < len(share):
             top, size = self._best_match(grid, coords, amplitude)
             for halving in range(2, 8):
                 top, size = self._best_match(top + steps / 2**halving, coords, amplitude)
-            if peaks and size.abs() < _LEAST_PEAK * abs(peaks[0].amplitude):
+            if peaks and size.abs() < LEAST_PEAK * abs(peaks[0].amplitude):
                 break
             offsets = wrap(self._coords - top)
             peaks.append(
@@ -86,9 +78,7 @@ class _Cluster:
 
     def _best_match(self, grid: Tensor, coords: Tensor, amplitude: Tensor) -> tuple[Tensor, Tensor]:
         grid = self._axes.confined(grid)
-        response, energy = (
-            self._steering.overlaps(grid, coords) @ amplitude,
-            self._steering.overlaps(grid).clamp_min(1e-30),
-        )
+        response = self._steering.overlaps(grid, coords) @ amplitude
+        energy = self._steering.overlaps(grid).clamp_min(1e-30)
         best = (abs_squared(response) / energy).argmax(0, keepdim=True)
         return grid[:, best], response[best] / energy[best]

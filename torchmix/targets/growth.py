@@ -18,7 +18,8 @@ from torchmix.fitting.fit import Fit
 from torchmix.fitting.settings import BEAM_WIDTH, CLUTTER_STEPS, LEAST_GROWTH, LONGEST_RUN, ROUGH, SMALL_GAIN, Effort
 from torchmix.model.phases import wrap
 from torchmix.targets.aliases import Aliases
-from torchmix.targets.cells import Cells, Edit
+from torchmix.targets.cells import Cells
+from torchmix.targets.edits import Edit, additions, faded
 from torchmix.targets.matching import Candidates
 from torchmix.targets.scan import Scan
 from torchmix.targets.thresholds import Thresholds
@@ -37,10 +38,8 @@ class Growth:
         for _ in range(LONGEST_RUN):
             if fit.sources >= most or not len((scanned := self.scan.candidates(fit))[1]):
                 return None
-            found, predicted = (
-                scanned[0].select(slice(1 if fit.grows_singly else most - fit.sources)),
-                float(scanned[1][0]),
-            )
+            found = scanned[0].select(slice(1 if fit.grows_singly else most - fit.sources))
+            predicted = float(scanned[1][0])
             is_likely = balance + predicted + thresholds.margin + trust > 0
             if not (
                 (is_likely and stands_out(fit, found.coords[:, :1], float(found.gain[0]))) or fit.order < self._least
@@ -56,7 +55,7 @@ class Growth:
                 )
                 # What gains less than a fault would may be its ghost, and waits.
                 found = found.select(slice(max(1, int((found.gain > fault).sum()))))
-            edit = Cells(fit, thresholds).additions(found)
+            edit = additions(Cells(fit, thresholds), found)
             extended = cache(partial(self._extended, fit, found, edit))
             to_beat = max(predicted, edit.gain if edit and edit.clutter else 0, 0) / 2
             if fault > to_beat and (mended := self._compensation.improved(fit)):
@@ -128,7 +127,7 @@ class Growth:
         if not fit.grows_singly:
             edit = edit or Edit(found.gain.new_zeros(fit.sources, dtype=torch.bool), *found[:2])
             if fit.objective.clutter.cells:
-                edit = edit._replace(dropped=edit.dropped | Cells(fit, self._thresholds).faded())
+                edit = edit._replace(dropped=edit.dropped | faded(Cells(fit, self._thresholds)))
             effort = self._effort(found.gain.min())
             if (edit.clutter or fit.is_cluttered) and not fit.objective.is_dense:
                 effort = effort._replace(steps=CLUTTER_STEPS)

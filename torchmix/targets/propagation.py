@@ -6,15 +6,13 @@ import torch
 from torch import Tensor
 
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.settings import ROUGH, TEST_MARGIN
+from torchmix.fitting.settings import MODEL_VOTERS, ROUGH, TEST_MARGIN
 from torchmix.model.axes import DOPPLER
 from torchmix.model.paths import EXACT, PLANE_WAVE
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.targets.cells import Cells
 from torchmix.targets.matching import matched
 from torchmix.targets.thresholds import Thresholds
-
-_VOTERS = 3
 
 
 class ModelChoice:
@@ -32,7 +30,7 @@ class ModelChoice:
             return None
         exact, plane, cells = self._models[EXACT], self._models[PLANE_WAVE], Cells(fit, self._thresholds)
         stakes = self._migrating(cells) if fit.is_cluttered else fit.strength * self._difference(fit)
-        stakes, voters = stakes.topk(min(_VOTERS, len(stakes)))
+        stakes, voters = stakes.topk(min(MODEL_VOTERS, len(stakes)))
         least = 1.1 * self._weighed if is_last or fit.is_cluttered else 4 * self._weighed
         if not float(stakes.sum()) > max(least, TEST_MARGIN * (10 if fit.is_cluttered else 1 / 10)):
             return None
@@ -92,10 +90,8 @@ class ModelChoice:
             coords = fit.coords[:, voters]
         tries, gains = coords.shape[1] // len(voters), []
         for name, model in self._models.items():
-            steering, steps = (
-                model.with_gains(own.rx_gains, own.tx_gains),
-                1 + 2 * (name != own.propagation or tries > 1),
-            )
+            steering = model.with_gains(own.rx_gains, own.tx_gains)
+            steps = 1 + 2 * (name != own.propagation or tries > 1)
             every = (x.repeat_interleave(tries, 0) for x in (energy, members))
             found = matched(fit, model.axes.taken(coords, fit.axes), next(every), steps, next(every), steering)
             gains.append(found.gain.view(-1, tries).amax(1))

@@ -93,12 +93,10 @@ class Scan:
 
         The floor is the noise around each range over the fit's own, which a receiver's filter makes differ.
         """
-        local, beams, ranging, (weights, residual, energy) = (
-            fit.local,
-            self._beams,
-            self._ranging,
-            self._normalized(fit),
-        )
+        local = fit.local
+        beams = self._beams
+        ranging = self._ranging
+        (weights, residual, energy) = self._normalized(fit)
         score, floor = energy.new_zeros(ranging.count, len(beams.doppler)), energy.new_ones(ranging.count)
         for band, doppler in ranging.doppler_bands(beams.doppler, local.steering.paths):
             bins = ranging.bins(residual, doppler, local.steering.paths)

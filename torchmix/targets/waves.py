@@ -52,10 +52,8 @@ class ChannelSpace:
         root = torch.where(is_seen, power, 0).sqrt()[..., None]
         blocks = (root * vectors.mH, torch.where(is_seen[..., None], 1 / root, 0) * vectors.mH)
         self._forward, self._inverse = (torch.block_diag(*block).mT for block in blocks)
-        self._pairs, self._at_broadside = (
-            power.shape,
-            self._steering.pairs(weights.new_zeros(steering.axes.directions, 1)).flatten(),
-        )
+        self._pairs = power.shape
+        self._at_broadside = self._steering.pairs(weights.new_zeros(steering.axes.directions, 1)).flatten()
         self._slopes = (steering.rx_slope[:, :, None] + steering.tx_slope[:, None]).flatten(1)  # (direction, pair)
         self._power, self.size = (root.square() / self._best_power).flatten(), int(is_seen.sum())
         self._places = math.log(period * math.prod(2 / cell for cell in self._steering.axes.cell))
@@ -194,10 +192,8 @@ class ChannelSpace:
             amplitude = least_squares(softened[:, 0], vectors)
             if step == 6 or not reach:
                 break
-            rows, rest = (
-                self._rows(softened, amplitude),
-                real_parts(vectors - (amplitude[:, None] @ softened[:, 0])[:, 0], 1),
-            )
+            rows = self._rows(softened, amplitude)
+            rest = real_parts(vectors - (amplitude[:, None] @ softened[:, 0])[:, 0], 1)
             move = least_squares(rows, rest)
             # A wave is in place once a step would take little of what it leaves.
             if ((move[:, None] @ rows).square().sum((1, 2)) < 0.1 + 0.1 * rest.square().sum(1)).all():
