@@ -25,6 +25,12 @@ def test_a_cloud_has_heights_in_every_file(cli):
         assert points[:, 2] == pytest.approx(heights, abs=1e-5)
 
 
+def test_positions_with_three_coordinates_are_refused(cli):
+    Path("xyz.yaml").write_text(BOARD.read_text().replace("[[0, 0], [1, 0.5], [2, 0]]", "[[0, 0, 0], [1, 0, 0.5]]"))
+    run = cli("crb xyz.yaml")
+    assert run.code == 2 and "pair [x, z]" in run.err
+
+
 def test_bounds_and_studies_cover_elevation(cli):
     assert "elevation" in cli(f"crb {BOARD}").out
     summary = json.loads(cli(f"study {BOARD} --trials 1 --json").out)

@@ -65,3 +65,12 @@ def test_a_fast_point_keeps_its_speed_among_slow_clutter():
     samples = tm.simulate(radar, clutter, precise(radar), 0.1, propagation="exact").samples + fast
     moving = [x for x in tm.estimate(tm.Capture(radar, samples)).targets if abs(x.doppler) > 0.3]
     assert [(x.angle, x.doppler, x.range_m) for x in moving] == [pytest.approx((0.3, 2.4, 2.6), abs=0.01)]
+
+
+def test_near_points_in_one_range_doppler_cell_are_no_clutter():
+    timing = {"waveform": tm.fast_time_code("m-sequence", 31), "sample_rate_hz": 1e9, "pulse_interval_s": 8e-6}
+    radar = tm.Radar(**vars(tm.Radar.paper()) | timing | {"carrier_hz": 79e9})
+    angle, doppler = [-0.3, 0.7, -0.65, 0.55, 0.1], [-0.04, 0.03, 0.01, -0.05, 0.02]
+    scene = tm.Scene(angle, doppler, [1, 0.3j, -0.1, 0.05, 0.03j], range_m=[2.02, 2.0, 2.03, 1.97, 2.05])
+    found = tm.estimate(tm.simulate(radar, scene, precise(radar), 0.3, propagation="exact"))
+    assert [x.angle for x in found.targets] == pytest.approx(angle, abs=2e-3) and not found.misfit

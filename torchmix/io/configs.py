@@ -140,6 +140,8 @@ def _radar_fields(top: Section) -> Arrays:
             fields |= {key: np.array(True)} if section.get(key, flag) else {}
         else:
             fields[key] = section.get(key, array)
+            if "positions" in key and fields[key].ndim == 2 and len(fields[key]) == 2 < fields[key].shape[1]:
+                raise InputError(f"radar.{key} must have x or a pair [x, z] for each antenna, and no y")
     pulses = section.get("pulses", whole(1, _MAX_PULSES), None)
     if isinstance(section.entries.get("code"), list):
         fields["code"] = section.get("code", array)

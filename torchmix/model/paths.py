@@ -21,7 +21,7 @@ from scipy.constants import speed_of_light
 from torch import Tensor
 
 from torchmix.errors import InputError
-from torchmix.model.axes import ACCELERATION, CROSS_X, CROSS_Z, DELAY, DOPPLER, Axes, U, W
+from torchmix.model.axes import ACCELERATION, CROSS_X, CROSS_Z, DELAY, DIRECTIONS, DOPPLER, Axes, U, W
 from torchmix.model.fast_time import FastTime
 from torchmix.model.radar import Radar
 
@@ -89,6 +89,18 @@ class Paths:
     def _reach(self) -> float:
         """The most that the antennas' places lengthen a path."""
         return sum(float(side.detach().square().sum(0).max().sqrt()) for side in (self.tx, self.rx))
+
+    def parallax(self, axes: Axes, coords: Tensor) -> Tensor:
+        """(..., direction, target): the direction cosines from position 0, less those from the middle of the array.
+
+        That middle is each side's own, weighted by its spread, as the sides are in the plane wave that fits best.
+        """
+        spreads = torch.stack([side.var(1, correction=0) for side in (self.tx, self.rx)]) + 1e-12
+        middle = (torch.stack([self.tx.mean(1), self.rx.mean(1)]) * spreads).sum(0) / spreads.sum(0)
+        offset = middle[[k for k, name in enumerate(DIRECTIONS) if name in axes], None].to(coords)
+        cosines, distance = coords[..., : len(offset), :], axes.get(coords, DELAY) % (2 * math.pi) * self.range_unit
+        across = offset - cosines * (offset * cosines).sum(-2, keepdim=True)
+        return across / distance.clamp_min(self.nearest)[..., None, :]
 
     def migration(self, doppler: float) -> float:
         """How many range cells a target crosses in a frame."""

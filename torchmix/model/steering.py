@@ -98,6 +98,19 @@ class Steering:
         middle = {name: values - values.mean(-1, keepdim=True) for name, values in fields.items()}
         return replace(self, **middle, fast=self.fast and self.fast.centred())
 
+    def from_plane_wave(self, coords: Tensor, sign: int = 1) -> Tensor:
+        """Of the targets that look like plane waves with these coordinates; with a `sign` of -1 the reverse."""
+        if self.paths is None:
+            return coords
+        shift = sign * self.paths.parallax(self.axes, coords)
+        return self.axes.confined(coords + torch.nn.functional.pad(shift, (0, 0, 0, len(self.axes) - shift.shape[-2])))
+
+    def taken(self, coords: Tensor, source: "Steering") -> Tensor:
+        """Coordinates under another model, as near as this one can express them."""
+        if source.propagation == self.propagation:
+            return coords
+        return self.from_plane_wave(self.axes.taken(source.from_plane_wave(coords, -1), source.axes))
+
     def centre_phasor(self, coords: Tensor) -> Tensor:
         """The factor that turns an amplitude under this steering into one under `centred()`."""
         slope, doppler = self.tx_slope.mean(1) + self.rx_slope.mean(1), self.axes.get(coords, DOPPLER)

@@ -40,11 +40,11 @@ def fft_cfar(likelihood: Likelihood, thresholds: Thresholds, least: int, most: i
         return torch.stack([power.amax(1), power.mean(1)])
 
     height, mean = torch.cat(map_blocks(best_beam, beams.blocks(bins)), 1)
-    # Sidelobes come from one direction, so the best beam is held against its own surroundings, in units of the mean.
+    # The best beam is held against its own surroundings, where the median of the best of n follows from their
+    # mean. Noise fills a beam for each antenna pair, and what a random code leaks of an echo one for each transmitter.
+    filled = radar.transmitters * (radar.receivers if leaves_tones(radar.code) else 1)
     over_range = radar.waveform is not None or height.shape[1] < 32  # a window leaves a chirp no far sidelobes
-    noise = _ordered_statistics(height, ranging.per_sample, over_range) * (mean.median() / height.median()).nan_to_num(
-        1
-    )
+    noise = _ordered_statistics(height, ranging.per_sample, over_range) / math.log(1 / (1 - 0.5 ** (1 / filled)))
     # A periodic code leaves a cell's aliases to the array, so only the best of them can be a target.
     # A wrong one keeps about half of a point's power, so a fast one must lead by half of that gap.
     vote = height * torch.where(wrap(beams.doppler).abs() * period > math.pi, 0.75, 1)

@@ -99,16 +99,17 @@ class Cells:
         if soften:
             level = space.level_beside_one_wave(vectors).view(count, period).amin(1).repeat_interleave(period)
         found = space.explain(vectors, most, 1 if soften or self.fit.is_cluttered else 3, level)
-        # Out of focus at a wrong alias, a migrating echo loses energy. That counts against the level of the rest.
+        # Out of focus at a wrong alias, a migrating echo loses energy. That counts against the level of the rest, and
+        # of what an extended echo spills beside its site, which changes with the focus too.
         energy = abs_squared(vectors).sum(1).view(count, period)
-        lost = (energy.amax(1, keepdim=True) - energy).view(-1, 1)
+        sharpest = energy.amax(1, keepdim=True)
+        lost, spill = sharpest - energy, (nats[:, None] - sharpest).clamp_min(0) / (9 * space.size)
         plainest = found.level[:, 0].view(count, period).gather(1, found.cost[:, 0].view(count, period).argmin(1, True))
-        penalty = self.thresholds.penalty(self.fit.axes, self.coords(found, sites.flatten(1).mT[:, None])[..., :1])[
-            ..., 0
-        ]
+        first_waves = self.coords(found, sites.flatten(1).mT[:, None])[..., :1]
+        penalty = self.thresholds.penalty(self.fit.axes, first_waves)[..., 0]
         found = found._replace(
-            cost=found.cost + penalty + lost / plainest.repeat_interleave(period, 0),
-            clean_cost=found.clean_cost + penalty + lost,
+            cost=found.cost + penalty + (lost / (plainest + spill)).view(-1, 1),
+            clean_cost=found.clean_cost + penalty + (lost / (1 + spill)).view(-1, 1),
         )
         width = found.cost.shape[1]
         spread = (x[:, None].expand(-1, width, -1) for x in (sites.flatten(1).mT, vectors))
@@ -119,10 +120,9 @@ class Cells:
         """(..., axis, wave) on the fit's axes, for explanations at (..., axis) sites."""
         cosines = found.cosines.mT
         located = torch.cat([cosines, sites[..., None].expand(*cosines.shape[:-2], -1, cosines.shape[-1])], -2)
-        return torch.nn.functional.pad(
-            self.fit.axes.only(DIRECTIONS + RANGE_DOPPLER).confined(located),
-            (0, 0, 0, len(self.fit.axes) - self.fit.axes.located),
-        )
+        located = self.fit.axes.only(DIRECTIONS + RANGE_DOPPLER).confined(located)
+        coords = torch.nn.functional.pad(located, (0, 0, 0, len(self.fit.axes) - self.fit.axes.located))
+        return self.fit.local.steering.from_plane_wave(coords)
 
     def present_cost(self, leaders: Tensor, members: Tensor) -> Tensor:
         """(cell,) of the members as the points that they are; infinite with a clutter cell among them."""

@@ -1,6 +1,7 @@
 """Gridless maximum likelihood, for range bins and raw frames. `Detector.converge` is the outline of the search."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,8 +12,8 @@ from torchmix.faults.evidence import score_tests
 from torchmix.faults.screening import CONTRARY
 from torchmix.fitting.fit import Fit, descend, objective_for
 from torchmix.fitting.impairments import DcOffsets, Impairment
-from torchmix.fitting.settings import CLUTTER_TOLERANCE, ROUGH, SAME_PEAK, SMALL_GAIN, TEST_MARGIN
-from torchmix.model.paths import PLANE_WAVE, has_paths
+from torchmix.fitting.settings import CLUTTER_TOLERANCE, MOST_WAVES, ROUGH, SAME_PEAK, SMALL_GAIN, TEST_MARGIN
+from torchmix.model.paths import EXACT, PLANE_WAVE, has_paths
 from torchmix.receiver.likelihood import Removal
 from torchmix.targets.aliases import Aliases, Listing
 from torchmix.targets.cells import Cells
@@ -116,11 +117,16 @@ class Detector:
         if fit.size in tried or (fit.objective.is_dense and fit.objective.clutter.cells > 2):
             return None
         tried.add(fit.size)
-        for edit in revisions(Cells(fit, self._thresholds)):
-            other = edit.refit(fit)
+        for other in self._revisions(fit):
             if self._least <= other.order <= self._most and self._cost(other) < self._cost(fit) - SMALL_GAIN:
                 return other
         return None
+
+    def _revisions(self, fit: Fit) -> Iterator[Fit]:
+        yield from (edit.refit(fit) for edit in revisions(Cells(fit, self._thresholds)))
+        # A cell is explained by plane waves, so near points pass for clutter until they are fitted by their paths.
+        if 0 < fit.objective.clutter.cells <= MOST_WAVES and fit.objective.steering.propagation == EXACT:
+            yield self._growth.without_clutter(fit, self._most)
 
     def _contest_impairments(self, fit: Fit) -> tuple[Fit, tuple[tuple[Impairment, Fit], ...]]:
         """Keep each impairment only if it beats the targets that can mimic it. Also gives the mimics that lost."""

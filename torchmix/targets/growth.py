@@ -15,7 +15,16 @@ from torchmix.faults.compensation import Compensation
 from torchmix.faults.evidence import at_own_noise
 from torchmix.faults.residual import stands_out
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.settings import BEAM_WIDTH, CLUTTER_STEPS, LEAST_GROWTH, LONGEST_RUN, ROUGH, SMALL_GAIN, Effort
+from torchmix.fitting.settings import (
+    BEAM_WIDTH,
+    CLUTTER_STEPS,
+    LEAST_GROWTH,
+    LONGEST_RUN,
+    MOST_WAVES,
+    ROUGH,
+    SMALL_GAIN,
+    Effort,
+)
 from torchmix.model.phases import wrap
 from torchmix.targets.aliases import Aliases
 from torchmix.targets.cells import Cells
@@ -32,7 +41,7 @@ class Growth:
         self.scan, self._compensation = Scan(compensation.screened, thresholds), compensation
         self._thresholds, self._aliases, self._least, self._cost = thresholds, aliases, least, thresholds.model_cost
 
-    def step(self, start: Fit, most: int, compensate: bool) -> Fit | None:
+    def step(self, start: Fit, most: int, compensate: bool, points_only: bool = False) -> Fit | None:
         """One batch or run of targets, if that pays, or if `compensate` a compensation where that pays more."""
         thresholds, fit, balance, trust = self._thresholds, start, 0.0, self._trust(start)
         for _ in range(LONGEST_RUN):
@@ -55,7 +64,7 @@ class Growth:
                 )
                 # What gains less than a fault would may be its ghost, and waits.
                 found = found.select(slice(max(1, int((found.gain > fault).sum()))))
-            edit = additions(Cells(fit, thresholds), found)
+            edit = None if points_only else additions(Cells(fit, thresholds), found)
             extended = cache(partial(self._extended, fit, found, edit))
             to_beat = max(predicted, edit.gain if edit and edit.clutter else 0, 0) / 2
             if fault > to_beat and (mended := self._compensation.improved(fit)):
@@ -93,6 +102,17 @@ class Growth:
             if beam and self._cost(best := min(beam, key=self._cost)) < to_beat - SMALL_GAIN:
                 return best
         return None
+
+    def without_clutter(self, fit: Fit, most: int) -> Fit:
+        """With points in place of all clutter cells, as many as could be reported for them."""
+        most = min(fit.order + fit.objective.clutter.cells * MOST_WAVES // 2, most)
+        is_cell = torch.arange(fit.sources, device=fit.coords.device) >= fit.order
+        fit = Edit(is_cell, fit.coords[:, :0], fit.amplitude[:0]).refit(fit)
+        for _ in range(MOST_WAVES):
+            if not (grown := self.step(fit, most, compensate=False, points_only=True)):
+                break
+            fit = grown
+        return self.prune(fit)
 
     def prune(self, fit: Fit, effort: Effort = ROUGH) -> Fit:
         """Drop targets while the rest make up for them to within their thresholds."""

@@ -47,7 +47,7 @@ class ModelChoice:
             self._is_settled = True
             return None
         self._is_settled |= fit.is_cluttered
-        coords, amplitude = self._models[best].axes.taken(fit.coords, fit.axes), fit.amplitude
+        coords, amplitude = self._models[best].taken(fit.coords, fit.objective.steering), fit.amplitude
         # An echo that was out of focus has been fitted in pieces, so it is sought again.
         clutter, errors = fit.objective.clutter, fit.objective.clutter_errors(fit.parameters)
         kept = self._is_sharp(fit.axes.get(fit.coords, DOPPLER))
@@ -93,7 +93,7 @@ class ModelChoice:
             steering = model.with_gains(own.rx_gains, own.tx_gains)
             steps = 1 + 2 * (name != own.propagation or tries > 1)
             every = (x.repeat_interleave(tries, 0) for x in (energy, members))
-            found = matched(fit, model.axes.taken(coords, fit.axes), next(every), steps, next(every), steering)
+            found = matched(fit, model.taken(coords, own), next(every), steps, next(every), steering)
             gains.append(found.gain.view(-1, tries).amax(1))
         # What neither model explains of a cell is noise to its vote.
         rest = (members.to(energy) @ cells.energy - torch.maximum(*gains)).clamp_min(0) * fit.is_cluttered

@@ -57,6 +57,7 @@ class Scan:
             kept = self._stand_out(fit, score[bins, columns], bins, columns)
             bins, columns = bins[kept], columns[kept]
             coords, pairs = self._coordinates(fit, score, energy, bins, columns)
+            coords = fit.local.steering.from_plane_wave(coords)
             # In clutter the direction is sought again, in the channels of the whole cell.
             found = _of_pairs(fit, coords, pairs) if fit.is_cluttered else matched(fit, coords, score[bins, columns], 1)
             found, surplus = self._ranked(fit, found, found.coords.mT[:, :0], floor[bins])
