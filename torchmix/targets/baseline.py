@@ -34,8 +34,8 @@ def fft_cfar(likelihood: Likelihood, thresholds: Thresholds, least: int, most: i
     samples = likelihood.expected_samples() if likelihood.readings.side is not None else likelihood.reference
     bins = ranging.bins(samples.to(torch.complex64).view(*slow.shape, -1) * (slow[..., None] * window))
     noise_gain = beams.energy(slow.square())[:, None]
-
-    leaks = not leaves_tones(radar.code) and radar.pulses >= 16
+    # In fewer pulses an echo would not stand out of its own leakage.
+    leaks = not leaves_tones(radar.code) and radar.pulses > 2 * thresholds.detection
 
     def best_beam(block: Tensor) -> tuple[Tensor, Tensor]:
         """(3, bin, column) power of the best beam above its floor, the best of all, and the mean. And the floors."""
@@ -58,7 +58,7 @@ def fft_cfar(likelihood: Likelihood, thresholds: Thresholds, least: int, most: i
     # A periodic code leaves a cell's aliases to the array, so only the best of them can be a target.
     folded = height.unflatten(1, (period, -1)).amax(1).repeat(1, period) if height.shape[1] % period == 0 else height
     ratio = (height / noise * ((height == local_maximum(height, (0, 1))) & (height == folded))).flatten()
-    ratio[height.argmax()] = height.max() / mean.median().clamp_min(1e-30)  # the strongest is no sidelobe
+    ratio[best.argmax()] = best.max() / mean.median().clamp_min(1e-30)  # the strongest is no sidelobe
     count = max(int((ratio > thresholds.detection).sum()), min(least, int((ratio > 0).sum())))
     rows, columns = torch.unravel_index(ratio.topk(min(count, most)).indices, height.shape)
 
@@ -70,9 +70,8 @@ def fft_cfar(likelihood: Likelihood, thresholds: Thresholds, least: int, most: i
     is_peak = power == local_maximum(shaped, tuple(range(1, shaped.ndim))).view_as(power)
     # A further direction must stand above the sidelobes of an even array, of 13 dB.
     is_peak &= (power > 0.1 * power.amax(1, keepdim=True)) & (snr > thresholds.detection)
-    is_peak |= (power == power.amax(1, keepdim=True)) & (torch.arange(len(rows), device=device) < max(least, 1))[
-        :, None
-    ]
+    sure = max(least, 1)
+    is_peak[:sure] |= (power == power.amax(1, keepdim=True))[:sure]
     cell, beam = is_peak.nonzero().mT
     cell, beam = (x[power[cell, beam].argsort(descending=True, stable=True)[:most]] for x in (cell, beam))
 
