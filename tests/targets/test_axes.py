@@ -74,3 +74,12 @@ def test_near_points_in_one_range_doppler_cell_are_no_clutter():
     scene = tm.Scene(angle, doppler, [1, 0.3j, -0.1, 0.05, 0.03j], range_m=[2.02, 2.0, 2.03, 1.97, 2.05])
     found = tm.estimate(tm.simulate(radar, scene, precise(radar), 0.3, propagation="exact"))
     assert [x.angle for x in found.targets] == pytest.approx(angle, abs=2e-3) and not found.misfit
+
+
+@pytest.mark.parametrize("angle", [0.035, -0.2])
+def test_a_curved_wavefront_is_no_error_of_the_channels(angle):
+    timing = {"waveform": tm.fast_time_code("m-sequence", 31), "sample_rate_hz": 1e9, "pulse_interval_s": 8e-6}
+    radar = tm.Radar(**vars(tm.Radar.paper()) | timing | {"carrier_hz": 79e9})
+    scene = tm.Scene(angle, 0.01, 1, range_m=1.7)
+    found = tm.estimate(tm.simulate(radar, scene, precise(radar), 1.0, propagation="exact"))
+    assert [x.angle for x in found.targets] == pytest.approx([angle], abs=1e-3) and not found.misfit

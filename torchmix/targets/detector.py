@@ -13,7 +13,7 @@ from torchmix.faults.screening import CONTRARY
 from torchmix.fitting.fit import Fit, descend, objective_for
 from torchmix.fitting.impairments import DcOffsets, Impairment
 from torchmix.fitting.settings import CLUTTER_TOLERANCE, MOST_WAVES, ROUGH, SAME_PEAK, SMALL_GAIN, TEST_MARGIN
-from torchmix.model.paths import EXACT, PLANE_WAVE, has_paths
+from torchmix.model.paths import PLANE_WAVE, has_paths
 from torchmix.receiver.likelihood import Removal
 from torchmix.targets.aliases import Aliases, Listing
 from torchmix.targets.cells import Cells
@@ -124,8 +124,8 @@ class Detector:
 
     def _revisions(self, fit: Fit) -> Iterator[Fit]:
         yield from (edit.refit(fit) for edit in revisions(Cells(fit, self._thresholds)))
-        # A cell is explained by plane waves, so near points pass for clutter until they are fitted by their paths.
-        if 0 < fit.objective.clutter.cells <= MOST_WAVES and fit.objective.steering.propagation == EXACT:
+        # Near points are no plane waves, and others at their range leak into their cell, so they can pass for clutter.
+        if 0 < fit.objective.clutter.cells <= MOST_WAVES and not fit.objective.is_dense:
             yield self._growth.without_clutter(fit, self._most)
 
     def _contest_impairments(self, fit: Fit) -> tuple[Fit, tuple[tuple[Impairment, Fit], ...]]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmix.fitting.fit import Fit
+from torchmix.fitting.impairments import ChannelErrors
 from torchmix.fitting.settings import MODEL_VOTERS, ROUGH, TEST_MARGIN
 from torchmix.model.axes import DOPPLER
 from torchmix.model.paths import EXACT, PLANE_WAVE
@@ -19,6 +20,7 @@ class ModelChoice:
     def __init__(self, likelihood: Likelihood, thresholds: Thresholds) -> None:
         self._models = {name: likelihood.fitted_steering(name) for name in (PLANE_WAVE, EXACT)}
         self._thresholds, self._weighed, self._is_settled = thresholds, 0.0, False
+        self._channels_tried = False
 
     def other(self, fit: Fit, is_last: bool) -> Fit | None:
         """The fit under the other model, if that is the likelier.
@@ -28,6 +30,8 @@ class ModelChoice:
         """
         if self._is_settled or not fit.sources:
             return None
+        if curved := self._in_place_of_channel_errors(fit):
+            return curved
         exact, plane, cells = self._models[EXACT], self._models[PLANE_WAVE], Cells(fit, self._thresholds)
         stakes = self._migrating(cells) if fit.is_cluttered else fit.strength * self._difference(fit)
         stakes, voters = stakes.topk(min(MODEL_VOTERS, len(stakes)))
@@ -55,6 +59,29 @@ class ModelChoice:
         kept_clutter = clutter.select(sharp), clutter.by_cell(errors)[sharp].flatten()
         targets = coords[:, kept], amplitude[kept]
         return fit.changed(targets=targets, clutter=kept_clutter, steering=self._models[best], effort=ROUGH)
+
+    def _in_place_of_channel_errors(self, fit: Fit) -> Fit | None:
+        """Those can take up the curved wavefront of one near target, which then has no vote. So it gets one refit."""
+        others = [kind for kind in fit.objective.impairments if not isinstance(kind, ChannelErrors)]
+        steering, exact, cost = fit.objective.steering, self._models[EXACT], self._thresholds.model_cost
+        has_errors = len(others) < len(fit.objective.impairments) and fit.axes.directions
+        if self._channels_tried or steering.paths or fit.is_cluttered or not has_errors:
+            return None
+        self._channels_tried = True
+        # Out of focus, its beam is a few cells wide, and the plane wave may have settled anywhere in that.
+        coords, amplitude, near = (
+            exact.taken(fit.coords, steering).clone(),
+            fit.amplitude.clone(),
+            fit.strength.argmax(),
+        )
+        cells = torch.diag(coords.new_tensor(exact.axes.cell))[:, : exact.axes.directions, None]
+        starts = coords[:, near, None] + (cells * torch.linspace(-3, 3, 13).to(coords)).flatten(1)
+        members = (torch.arange(fit.order, device=near.device) == near).expand(starts.shape[1], -1)
+        found = matched(fit, exact.axes.confined(starts), fit.strength[near].expand(len(members)), 1, members, exact)
+        coords[:, near], amplitude[near] = (x[..., found.gain.argmax()] for x in found[:2])
+        curved = fit.changed(impairments=others, targets=(coords, amplitude), steering=exact, effort=ROUGH)
+        self._is_settled = cost(curved) < cost(fit) - TEST_MARGIN
+        return curved if self._is_settled else None
 
     def _is_sharp(self, doppler: Tensor) -> Tensor:
         paths = self._models[EXACT].paths
