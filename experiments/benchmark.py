@@ -52,10 +52,10 @@ def network() -> Work:
     return lambda: net(capture).amplitude.abs().sum().backward()
 
 
-def raw_frame(targets: int, pulses: int = 64, method: str = "ml") -> Work:
+def raw_frame(targets: int, method: str = "ml") -> Work:
     """The paper's arrays with an m-sequence of 1023 chips. The weakest target is 40 dB below the noise."""
     timing = {"waveform": tm.fast_time_code("m-sequence", 1023), "sample_rate_hz": 1e9, "pulse_interval_s": 8e-6}
-    radar = tm.Radar(**vars(uniform_radar(10, 10, pulses)) | timing)
+    radar = tm.Radar(**vars(uniform_radar(10, 10, 64)) | timing)
     prior = ScenePrior(10 ** (-1 / 2), scattered=ScatteredTargets(targets, 50))
     return partial(tm.estimate, scenario(prior, (0,), radar).trial(0), method)
 
@@ -134,7 +134,6 @@ def main() -> None:
         "board, 20 targets": (partial(board_frame, 20, 128), 1, 3),
         "board, 200 targets": (partial(board_frame, 200, 128), 1, 3),
         "board, 20 targets, 1280 samples": (partial(board_frame, 20, 1280), 1, 3),
-        "raw frame, 60 targets, 640 pulses": (partial(raw_frame, 60, 640), 1, 1),
     }
     for path in options.measured or ():
         jobs["measured: mLIKES on one bin"] = (partial(measured_image, path), 1, 1)
