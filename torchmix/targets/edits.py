@@ -119,7 +119,7 @@ def revisions(cells: Cells) -> Iterator[Edit]:
     pays = found.clean_cost < torch.minimum(
         present - (SMALL_GAIN if fit.objective.is_dense else RULED_OUT), costs.cost.amin(1) + RULED_OUT
     )
-    # Cells couple in a dense fit, so there each is tried by itcells.
+    # Cells couple in a dense fit, so there each is tried by itself.
     for some in torch.diag(pays)[pays] if fit.objective.is_dense else pays[None][pays.any()[None]]:
         yield Edit(members[some].any(0), *_points(cells, found, sites, some))
 
