@@ -11,7 +11,7 @@ import torchmix as tm
 from tests.helpers import literal_atom, mask, relative_error
 from torchmix.fitting.clutter import Clutter
 from torchmix.fitting.gram import GramObjective
-from torchmix.fitting.impairments import possible_impairments
+from torchmix.fitting.hardware import possible_impairments
 from torchmix.receiver.information import of_readings, sign_keeps
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.scenes.prior import ScatteredTargets, ScenePrior

@@ -146,6 +146,7 @@ def _ambiguous(radar: Radar, high_precision: Tensor, valid: Tensor | None, scene
         coords = torch.nn.functional.pad(direction, (0, len(axes) - len(direction)))[:, None].expand_as(others)
         lobes = nearest_lobes(steering, seen, coords, coords + others, 3)
         found = (lobes.coherence > _AMBIGUOUS) & (lobes.coords[: axes.directions].square().sum(0) <= 1)
+        found &= axes.apart(lobes.coords, coords[:, :1])[:, 0] > 0.5  # a low lobe can climb back to the main one
         if found.any():
             return axes, torch.cat([shifts, (lobes.coords - coords).mT[found]])
     return axes, shifts

@@ -1,19 +1,23 @@
 """Choosing among the compensations for what a fit leaves unexplained."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 
-from scipy.special import chdtri
-
 from torchmix.faults import noise
-from torchmix.faults.evidence import at_own_noise, nuisance_cost, score_tests
+from torchmix.faults.breaks import breaks
+from torchmix.faults.evidence import Score, at_own_noise, nuisance_cost, score_tests
 from torchmix.faults.noise import Remedy
-from torchmix.faults.screening import blank_samples, with_saturation
+from torchmix.faults.screening import blank_samples, removed_mean_period, with_saturation
+from torchmix.fitting.distortions import Distortion, Leakage
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.impairments import Impairment, possible_impairments
-from torchmix.fitting.settings import TEST_LEVEL, TEST_MARGIN
+from torchmix.fitting.hardware import possible_impairments
+from torchmix.fitting.impairments import Impairment
+from torchmix.fitting.settings import LEAST_GROWTH, ROUGH, TEST_MARGIN, TRIAL
 from torchmix.receiver.likelihood import Likelihood, Removal
+
+Test = Callable[[Fit], Remedy | None]
 
 
 class Compensation:
@@ -27,10 +31,11 @@ class Compensation:
 
     def __init__(self, recorded: Likelihood) -> None:
         self.recorded, likelihood = recorded, reduce(Likelihood.without, blank_samples(recorded), recorded)
-        self.screened = with_saturation(likelihood)
+        likelihood = reduce(Likelihood.without, breaks(likelihood), likelihood)
+        self.screened = with_saturation(likelihood).changed(mean_period=removed_mean_period(likelihood))
         self.saturated = int(likelihood.values - self.screened.values)
         self.possible = possible_impairments(self.screened)
-        self._last: tuple[Fit, list[Remedy], list[tuple[float, Impairment]]] | None = None
+        self._last: tuple[Fit, list[Remedy], list[Score]] | None = None
 
     def predicted_gain(self, fit: Fit, unfitted: float = 0.0) -> float:
         """The nats by which the likeliest fault passes its test, among those that can pass for targets.
@@ -40,25 +45,37 @@ class Compensation:
         """
         remedies, impairments = self._tests(fit)
         remedies = [remedy for remedy in remedies if not remedy.removes or remedy.nats > unfitted]
-        return max([0, *(remedy.nats for remedy in remedies), *(nats - TEST_MARGIN for nats, _ in impairments)])
+        return max([0, *(remedy.nats for remedy in remedies), *(score.nats - TEST_MARGIN for score in impairments)])
 
-    def improved(self, fit: Fit) -> Fit | None:
-        """A refit with the best compensation, if any passes its test."""
+    def improved(self, fit: Fit, is_last: bool = False) -> Fit | None:
+        """A refit with the best compensation, if any passes its test. `is_last` once no more targets are found."""
         remedies, impairments = self._tests(fit)
+        remedies = remedies + _passing(fit, *[noise.for_noise_within_pulses] * (is_last and not fit.is_cluttered))
         remedies = remedies + _passing(fit, noise.for_stuck_comparators, noise.for_unequal_noise)
         if fit.is_cluttered:  # a trial is slow there, and clutter passes many a test
-            impairments = [option for option in impairments if option[0] > TEST_MARGIN]
+            impairments = [score for score in impairments if score.nats > TEST_MARGIN + _of_clutter(fit, score)]
         if not remedies and not impairments:
             return None
-        to_beat = at_own_noise(fit, impairments[0][0]) - TEST_MARGIN if impairments else 0
+        to_beat = at_own_noise(fit, impairments[0].nats) - TEST_MARGIN if impairments else 0
         first = max(remedies, key=lambda remedy: remedy.nats, default=None)
         if first and first.removes and first.nats > to_beat:
             return fit.changed(first.likelihood)
         # Faults of coarse ADCs look alike while they inflate the noise, so the two likeliest are tried out.
         trials = [fit.changed(remedy.likelihood) for remedy in remedies if not remedy.removes]
-        trials += [fit.changed(impairments=(*fit.objective.impairments, kind)) for _, kind in impairments[:2]]
+        least = (
+            -math.inf
+            if fit.objective.is_dense or not impairments
+            else min(impairments[0].nats / 2, impairments[0].nats)
+        )
+        trials += [_with(fit, score) for score in impairments[:2] if score.nats >= least]
         best = min(trials, key=nuisance_cost, default=fit)
         return best if nuisance_cost(best) < nuisance_cost(fit) - 1 else None
+
+    def for_the_radar_itself(self, fit: Fit, gain: float) -> Fit | None:
+        """A refit with offsets or leakage, in place of a still echo from range 0 that would gain so many nats."""
+        scores = score_tests(fit, [kind for kind in self._lacking(fit) if kind.is_at_the_radar])
+        best = max(scores, key=lambda score: score.nats, default=None)
+        return _with(fit, best) if best and best.gain > gain / 2 and best.nats > 0 else None
 
     def relieved(self, fit: Fit) -> Fit:
         """Without the remedies for noise that the final targets and impairments make needless."""
@@ -74,23 +91,46 @@ class Compensation:
         if not (removals := fit.likelihood.removals):
             return []
         terms = self.recorded.expand(fit.local.signal, fit.parameters.eta, curved=False)
-        cost = self.recorded.by_sample(terms.cost).mean(-1).cpu()
+        cost = self.recorded.by_sample(terms.cost).unflatten(-1, (-1, 2)).mean(-1).cpu()
         return [
             removal
             for removal in removals
-            if cost[removal.samples].mean() > 1 or (removal.is_certain and not fit.is_noise_free)
+            if cost[removal.samples.expand_as(cost)].mean() > 1 or (removal.is_certain and not fit.is_noise_free)
         ]
 
-    def _tests(self, fit: Fit) -> tuple[list[Remedy], list[tuple[float, Impairment]]]:
+    def _tests(self, fit: Fit) -> tuple[list[Remedy], list[Score]]:
         """The quick remedies that pass their tests, and by Bayes factor the impairments that gain more than noise."""
         if self._last is None or self._last[0] is not fit:
-            kinds = [kind for kind in self.possible if kind not in fit.objective.impairments]
-            scores = [(*score, kind) for score, kind in zip(score_tests(fit, kinds), kinds, strict=True)]
-            likely = [(gain - occam, kind) for gain, occam, kind in scores if 2 * gain > chdtri(kind.size, TEST_LEVEL)]
-            tests = (noise.for_dead_receivers, noise.for_interference, noise.for_wrong_bits, noise.for_changing_noise)
-            self._last = fit, _passing(fit, *tests), sorted(likely, key=lambda option: -option[0])
+            # Leakage from further out than the radar itself is taken up by clutter cells, which are solved together.
+            kinds = [kind for kind in self._lacking(fit) if not isinstance(kind, Leakage)]
+            likely = [x for x in score_tests(fit, kinds) if x.is_significant]
+            tests: tuple[Test, ...] = (
+                noise.for_dead_receivers,
+                noise.for_interference,
+                noise.for_wrong_bits,
+                noise.for_changing_noise,
+            )
+            # Echoes that are not yet fitted beat over fast time, so there uneven noise is believed only with a gain.
+            gain = fit.local.gain
+            tests += (noise.for_noise_within_pulses,) * (gain is not None and gain.shape[-1] > 1)
+            self._last = fit, _passing(fit, *tests), sorted(likely, key=lambda score: -score.nats)
         return self._last[1:]
 
+    def _lacking(self, fit: Fit) -> list[Impairment]:
+        fitted = [kind.unscaled for kind in fit.objective.impairments]
+        return [kind for kind in self.possible if kind not in fitted]
 
-def _passing(fit: Fit, *tests: Callable[[Fit], Remedy | None]) -> list[Remedy]:
+
+def _of_clutter(fit: Fit, score: Score) -> float:
+    """What a distortion with many errors can gain from the spread of extended objects: a round of clutter's worth."""
+    is_flexible = isinstance(score.impairment, Distortion) and score.impairment.size > 2 * len(fit.likelihood.precise)
+    return LEAST_GROWTH * fit.readings * is_flexible
+
+
+def _with(fit: Fit, score: Score) -> Fit:
+    impairments = (*fit.objective.impairments, score.impairment)
+    return fit.changed(impairments=impairments, effort=TRIAL if fit.objective.is_dense else ROUGH)
+
+
+def _passing(fit: Fit, *tests: Test) -> list[Remedy]:
     return [remedy for test in tests if (remedy := test(fit)) and remedy.nats > 0]

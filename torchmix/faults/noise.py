@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,15 @@ from torch import Tensor
 from torchmix.faults.evidence import at_own_noise
 from torchmix.faults.screening import BURST, DEAD, STUCK, is_constant
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.settings import BLOCK_ENTRIES, DEAD_GAIN, MOST_REMOVED, NOISE_SPANS, TEST_LEVEL, TEST_MARGIN
+from torchmix.fitting.settings import (
+    BLOCK_ENTRIES,
+    BURST_SKIRT,
+    DEAD_GAIN,
+    MOST_REMOVED,
+    NOISE_SPANS,
+    TEST_LEVEL,
+    TEST_MARGIN,
+)
 from torchmix.model.tensors import real_parts
 from torchmix.parallel import map_blocks
 from torchmix.receiver.likelihood import Likelihood, Removal
@@ -43,7 +52,7 @@ def for_stuck_comparators(fit: Fit) -> Remedy | None:
     samples = likelihood.coarse & stuck[:, None]
     if not stuck.any() or torch.equal(samples, likelihood.present):
         return None
-    return Remedy(math.inf, likelihood.without(Removal(STUCK, samples, is_certain=True)), removes=True)
+    return Remedy(math.inf, likelihood.without(Removal(STUCK, samples[..., None], is_certain=True)), removes=True)
 
 
 def for_dead_receivers(fit: Fit) -> Remedy | None:
@@ -61,55 +70,65 @@ def for_dead_receivers(fit: Fit) -> Remedy | None:
         return None
     samples = likelihood.present & (torch.arange(len(own), device="cpu") == int(receiver))[:, None]
     return Remedy(
-        at_own_noise(fit, float(gain)) - TEST_MARGIN, likelihood.without(Removal(DEAD, samples)), removes=True
+        at_own_noise(fit, float(gain)) - TEST_MARGIN,
+        likelihood.without(Removal(DEAD, samples[..., None])),
+        removes=True,
     )
 
 
 def for_interference(fit: Fit) -> Remedy | None:
-    """Pulses, or single precise samples, that lie far further from the fit than most."""
+    """Moments, or single precise samples, that lie far further from the fit than most."""
     likelihood, local = fit.likelihood, fit.local
-    is_value = likelihood.readings.values
+    is_value, shape = likelihood.readings.values, local.echo.shape
+    kept = is_value * (1 - local.leverage).clamp_min(0) if fit.objective.is_dense else is_value
     energy, freedom = (
-        likelihood.by_sample(x).sum(-1).cpu().double()
-        for x in (is_value * local.expansion.gap.square(), is_value * (1 - local.leverage).clamp_min(0))
+        x[::2].view(shape) + x[1::2].view(shape) for x in (is_value * local.expansion.gap.square(), kept)
     )
-    seen = freedom > 0.1
-    if freedom.sum() < 16:
+    if (total := float(freedom.sum())) < 16:
         return None
-    typical = float(freedom[seen].median())
-    level = float((energy / freedom)[seen].median()) / float(fdtri(max(typical, 2), 1e6, 0.5))
+    seen, stride = freedom > 0.1, 2 * (freedom.numel() >> 14) + 1
+    some_energy, some_freedom = (x.flatten()[::stride][seen.flatten()[::stride]].cpu() for x in (energy, freedom))
+    # Phase noise, like real sampling, leaves a raw sample one degree of freedom.
+    least = 1 if likelihood.radar.is_raw else 2
+    level = float((some_energy / some_freedom).median()) / float(fdtri(least, 1e6, 0.5))
 
-    def stand_out(energy: Tensor, counts: Tensor) -> Tensor:
-        # Noise from one direction is the same in all receivers, so a pulse is allowed the spread of a single sample.
+    def stand_out(energy: Tensor, counts: Tensor, chance: float) -> Tensor:
+        # Noise from one direction is the same in all receivers, so a moment is allowed the spread of a single sample.
         # The median of exponential values is worth 0.48 of their mean.
-        bound = float(fdtri(2, 0.48 * float(freedom.sum()), 1 - TEST_LEVEL / counts.numel()))
-        return energy > level * counts.clamp_min(1) * bound
+        return (energy > level * float(fdtri(least, 0.48 * total, 1 - chance)) * counts.clamp_min(1)).cpu()
 
-    pulses = stand_out(energy.sum(0), freedom.sum(0))
-    single = stand_out(energy, freedom) & ~pulses
-    outlying = (single | pulses) & seen
+    by_moment, earlier = (energy.sum(0), freedom.sum(0)), [x.samples for x in likelihood.removals if x.name == BURST]
+    moments = stand_out(*by_moment, TEST_LEVEL / by_moment[1].numel())
+    single = stand_out(energy, freedom, TEST_LEVEL / freedom.numel()) & ~moments
+    naming = int(moments.sum()) * math.log(moments.numel()) + int(single.sum()) * math.log(single.numel())
+    if not (naming or earlier):
+        return None
+    # A burst has skirts, which show once the noise level has fallen. Beside it far less proof is needed.
+    known = reduce(torch.logical_or, (x.any(0) for x in earlier), moments)
+    skirts = _widened(known, BURST_SKIRT) & stand_out(*by_moment, 0.1) & ~moments & likelihood.radar.is_raw
+    energy, freedom, seen, moments = energy.cpu().double(), freedom.cpu().double(), seen.cpu(), moments | skirts
+    # The coarse samples of those moments suffer as the precise ones do.
+    samples, outlying = single | (_widened(moments, 1) & likelihood.present[..., None]), (single | moments) & seen
     if not outlying.any() or not energy[seen & ~outlying].sum() > 0:
+        return None
+    if reduce(torch.logical_or, earlier, samples).float().mean() > MOST_REMOVED:
         return None
     gain = _variance_cost(energy, freedom, seen) - sum(
         _variance_cost(energy, freedom, x) for x in (outlying, seen & ~outlying)
     )
-    naming = int(pulses.sum()) * math.log(len(pulses)) + int(single.sum()) * math.log(single.numel())
-    samples = single | (pulses & likelihood.present)
-    if (
-        samples.sum() + sum(r.samples.sum() for r in likelihood.removals if r.name == BURST)
-        > MOST_REMOVED * samples.numel()
-    ):
-        return None
-    # The coarse samples of those pulses suffer as the precise ones do.
-    return Remedy(
-        gain * fit.readings / fit.objective.values - naming, likelihood.without(Removal(BURST, samples)), removes=True
-    )
+    nats = gain * fit.readings / fit.objective.values - naming - int(skirts.sum()) * TEST_MARGIN / 2
+    return Remedy(nats, likelihood.without(Removal(BURST, samples)), removes=True)
+
+
+def _widened(mask: Tensor, samples: int) -> Tensor:
+    """Along fast time."""
+    return torch.nn.functional.pad(mask, (samples, samples)).unfold(-1, 2 * samples + 1, 1).any(-1)
 
 
 def for_wrong_bits(fit: Fit) -> Remedy | None:
     """A floor under the chance of each coarse reading. It is judged at lower noise too, since wrong bits inflate it."""
     likelihood, local = fit.likelihood, fit.local
-    readings, coarse = replace(likelihood.readings, floor=None), likelihood.per_part(likelihood.coarse)
+    readings, coarse = replace(likelihood.readings, floor=None), likelihood.per_part(likelihood.coarse[..., None])
     count = int(coarse.sum())
     # Wrong bits are either too few to hide in the noise, or so many that the values show less noise than the fit.
     values_agree = local.expansion.gap.square() @ readings.values >= (1 - local.leverage) @ readings.values / 2
@@ -141,29 +160,39 @@ def for_wrong_bits(fit: Fit) -> Remedy | None:
 def for_unequal_noise(fit: Fit) -> Remedy | None:
     """A noise level for the precise and for the coarse samples of each receiver."""
     coarse = fit.likelihood.coarse
-    return _for_groups(fit, 2 * torch.arange(len(coarse), device="cpu")[:, None] + coarse)
+    return _for_groups(fit, 2 * torch.arange(len(coarse), device="cpu")[:, None, None] + coarse[..., None])
 
 
-def for_changing_noise(fit: Fit) -> Remedy | None:
-    """A noise level for each span of pulses, as a window needs."""
-    receivers, pulses = fit.likelihood.coarse.shape
-    return _for_groups(fit, (torch.arange(pulses, device="cpu") * NOISE_SPANS // pulses).expand(receivers, -1))
+def for_changing_noise(fit: Fit, axis: int = 1) -> Remedy | None:
+    """A noise level for each span of the pulses, or along axis 2 of fast time, as a window needs."""
+    length = fit.local.echo.shape[axis]
+    spans = torch.arange(length, device="cpu") * NOISE_SPANS // length
+    return _for_groups(fit, spans.view(1, -1, 1) if axis == 1 else spans.view(1, 1, -1)) if length > 1 else None
+
+
+def for_noise_within_pulses(fit: Fit) -> Remedy | None:
+    return for_changing_noise(fit, 2)
 
 
 def _for_groups(fit: Fit, groups: Tensor) -> Remedy | None:
-    """The noise of (rx, pulse) groups, by Newton's method, with a prior that allows for tens of dB."""
+    """The noise of groups that broadcast to (rx, pulse, fast), by Newton's method, with a prior of tens of dB."""
     likelihood, local = fit.likelihood, fit.local
     count = int(groups.max()) + 1
+    members = torch.nn.functional.one_hot(groups.flatten(), count).to(local.slope)
 
     def summed(parts: Tensor) -> Tensor:
-        by_sample = likelihood.by_sample(parts).sum(-1).flatten()
-        return parts.new_zeros(count).index_add(0, groups.to(parts.device).flatten(), by_sample)
+        by_sample = likelihood.by_sample(parts)
+        if groups.shape[2] > 1:
+            return by_sample.sum((0, 1)).view(-1, 2).sum(1) @ members
+        return by_sample.sum(-1).sum_to_size(groups.shape[:2]).flatten() @ members
 
-    used = torch.bincount(groups[likelihood.present], minlength=count).to(local.slope.device) > 0
+    present, numbers = torch.broadcast_tensors(likelihood.present[..., None].sum_to_size(*groups.shape[:2], 1), groups)
+    used = torch.bincount(numbers[present > 0], minlength=count).to(local.slope.device) > 0
     if used.sum() < 2 or not likelihood.has_scale:
         return None
-    leverage, values, terms = summed(local.leverage), summed(likelihood.readings.values), local.expansion
-    slope, curvature = map(summed, terms.by_log_eta())
+    values, terms = summed(likelihood.readings.values), local.expansion
+    leverage = summed(local.leverage) if fit.objective.is_dense else 0 * values
+    slope, curvature = map(summed, local.by_log_eta)
     slope, curvature = slope + leverage, curvature + 1 / 4
     if (slope.square() / curvature).sum() < used.sum() + TEST_MARGIN:
         return None
@@ -179,7 +208,8 @@ def _for_groups(fit: Fit, groups: Tensor) -> Remedy | None:
         factor = change.exp()[group[::stride]]
         trial = some.expand(terms.gap[::stride] * factor, whitening[::stride] * factor)
         slope, curvature = (
-            stride * torch.zeros_like(change).index_add(0, group[::stride], x) for x in trial.by_log_eta()
+            stride * summed(torch.zeros_like(terms.gap).slice_scatter(x, step=stride) if stride > 1 else x)
+            for x in trial.by_log_eta()
         )
         slope, curvature = slope + leverage, curvature + 1 / 4
     factor = change.exp()[group]

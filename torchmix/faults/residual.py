@@ -8,8 +8,8 @@ from scipy.special import gammainccinv
 from torch import Tensor
 
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.settings import LEAST_CORRELATION, TEST_LEVEL
-from torchmix.model.axes import DOPPLER
+from torchmix.fitting.settings import LEAST_CORRELATION, RAISED_LEVEL, TEST_LEVEL
+from torchmix.model.axes import DELAY, DOPPLER, RANGE_DOPPLER
 from torchmix.model.codes import code_period
 from torchmix.model.phases import phasor
 from torchmix.model.tensors import abs_squared
@@ -70,10 +70,41 @@ def colours(fit: Fit) -> list[Colour]:
     return [colour for colour in found if colour.strength > LEAST_CORRELATION]
 
 
-def stands_out(fit: Fit, coords: Tensor, gain: float) -> bool:
-    """Whether a candidate at (axis, 1) coordinates is more than the highest peak of noise from its direction."""
-    residual = fit.local.residual.flatten(1)
-    across, samples = fit.local.steering.vectors(coords)[0].to(residual), residual.shape[1]
-    beam = float(abs_squared(across.conj() @ residual).sum() / (abs_squared(across) @ abs_squared(residual).sum(1)))
-    # Noise reaches ln(2 samples) + 1.5 times its mean in one case of five. No candidate can exceed `samples` times it.
-    return not beam > 1.5 or gain > beam * min(math.log(2 * samples) + 1.5, samples / 4)
+class Ridge(NamedTuple):
+    """The place in the residual's range-Doppler map that stands out the most."""
+
+    level: float  # over the noise
+    site: Tensor  # (axis, 1) on the range and Doppler axes
+    nats: float  # of all that stands out with it
+
+
+def ridges(fit: Fit) -> tuple[Ridge | None, Ridge | None]:
+    """A range at which the noise is raised at all Dopplers, and then what else the map shows.
+
+    A cell's power, summed over the receivers, is a gamma variable, to which a target too weak to report can add.
+    """
+    residual, fast, axes = fit.local.residual, fit.local.steering.fast, fit.axes.only(RANGE_DOPPLER)
+    if fit.is_noise_free or not residual.any():
+        return None, None
+    residual = residual / residual.abs().max()
+    bins = residual.movedim(-1, 0)[:, None] if fast is None else fast.compress(residual, len(fast.sample))
+    bins = bins[: fit.likelihood.radar.range_bins] if fast else bins
+    power, energy = abs_squared(torch.fft.fft(bins)).sum((1, 2)), abs_squared(residual).sum((1, 2))
+    channels, profile = float(energy.sum() ** 2 / energy.square().sum()), power.mean(1)
+
+    def ridge(level: Tensor, cell: int, nats: Tensor) -> Ridge:
+        row, column = divmod(cell, power.shape[1])
+        site = {DELAY: row / residual.shape[2], DOPPLER: column / power.shape[1]}
+        return Ridge(
+            float(level), fit.coords.new_tensor([2 * math.pi * site[x] for x in axes.names])[:, None], float(nats)
+        )
+
+    raised, usual = None, profile.sort().values[len(profile) // 4]
+    middle = power.sort(1).values[:, power.shape[1] // 2] if fast else profile
+    if middle.max() > RAISED_LEVEL * usual * (1 + 6 / math.sqrt(power.shape[1])) and power.shape[1] >= 8:
+        raised = ridge(middle.max() / usual, int(middle.argmax()) * power.shape[1], profile.sum() * 0)
+    power = power * (channels / torch.maximum(middle, profile.median()))[:, None]
+    bound = 2 * gammainccinv(channels, TEST_LEVEL / power.numel())
+    if not power.max() > bound:
+        return raised, None
+    return raised, ridge(power.max() / channels, int(power.argmax()), power[power > bound / 2].sum())

@@ -3,14 +3,14 @@
 A batch of parameter vectors is a batch of hypotheses, which descend together by damped Gauss-Newton steps.
 """
 
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmix.fitting.impairments import ChannelErrors, Distortion, Impairment
+from torchmix.fitting.distortions import Distortion
+from torchmix.fitting.impairments import ChannelErrors, Impairment
 from torchmix.fitting.local import Local, Terms
 from torchmix.fitting.objective import Evaluation, Objective, Parameters
 from torchmix.linalg import information_factor, log_det, solve_lower
@@ -69,20 +69,23 @@ class DenseObjective(Objective):
             spread,
             slope,
             leverage,
-            self.window(parameters),
+            self.gain(parameters),
         )
         return Local(self.likelihood, self.steering_at(parameters), *fields, partial(self._terms, parameters))
 
-    def score(self, at: Evaluation, local: Local, impairments: Sequence[Impairment]) -> tuple[Tensor, Tensor]:
+    def score(self, at: Evaluation, local: Local, impairment: Impairment) -> tuple[Tensor, Tensor] | None:
         """With the fit's own parameters free."""
-        parameters, weights = self.split(at.vector), local.expansion.curvature * local.whitening
-        factors, spread = local.steering.factors(parameters.coords), (local.spread[:-1] * weights).mT
-        slope, weights, gradients, blocks = local.slope * local.whitening, weights * local.whitening, [], []
-        for impairment in impairments:
-            rows = real_parts(self._impairment_rows(impairment, factors, parameters, local.echo[..., 0]))
-            gradients.append(rows @ slope)
-            blocks.append(torch.addmm((rows * weights) @ rows.mT, overlap := rows @ spread, overlap.mT, alpha=-1))
-        return torch.cat(gradients), torch.block_diag(*blocks)
+        if not isinstance(impairment, Distortion):
+            parameters = self.split(at.vector)
+            rows = self._channel_rows(impairment, local.steering.factors(parameters.coords), parameters)
+        elif impairment.field.gauge is None:
+            rows = impairment.rows(local.echo[..., 0])
+        else:
+            return None
+        rows = real_parts(rows) * local.whitening
+        weighted = rows * local.expansion.curvature
+        overlap = weighted @ local.spread[:-1].mT
+        return rows @ local.slope, torch.addmm(weighted @ rows.mT, overlap, overlap.mT, alpha=-1)
 
     def occam(self, at: Evaluation) -> float:
         # The trailing block of a Cholesky factor is that of the trailing parameters with the others free.
@@ -100,44 +103,39 @@ class DenseObjective(Objective):
             if self.clutter.cells:
                 echoes, by_clutter = self._clutter(parameters)
                 signal = echo = echo + echoes.sum(-3)
-            own = [self._impairment_rows(impairment, factors, parameters, echo) for impairment in self.impairments]
-            rows += own + by_clutter
-            for distortion, factor in self.distortions(parameters).items():
-                if (carrier := distortion.carrier(echo)) is None:
-                    signal = signal + factor
-                    continue
-                signal = signal + factor * carrier
-                fixed = [x for x, kind in zip(own, self.impairments, strict=True) if isinstance(kind, Distortion)]
-                rows = [
-                    x
-                    if any(x is y for y in fixed) or (own_carrier := distortion.carrier(x)) is None
-                    else x + factor[..., None, :, :] * own_carrier
-                    for x in rows
-                ]
+            errors = self.errors_of(parameters)
+            own = {x: self._channel_rows(x, factors, parameters) for x in errors if not isinstance(x, Distortion)}
+            for distortion in self.distortions:
+                patterns = distortion.bin_patterns(errors[distortion])
+                through = partial(
+                    distortion.derivative, signal[..., None, :, :], [x[..., None, :, :] for x in patterns]
+                )
+                rows, by_clutter = list(map(through, rows)), list(map(through, by_clutter))
+                own = {kind: through(x) for kind, x in own.items()} | {distortion: distortion.rows(signal)}
+                signal = distortion.applied(signal, patterns)
+            rows += [own[kind] for kind in self.impairments] + by_clutter
         return _Linearized(
             echo, signal, self.likelihood.expand(signal, parameters.eta), real_parts(torch.cat(rows, -3))
         )
 
-    def _impairment_rows(
-        self, impairment: Impairment, factors: Factors, parameters: Parameters, echo: Tensor
-    ) -> Tensor:
-        if isinstance(impairment, ChannelErrors):
-            return impairment.rows(factors.transmitter_echoes(parameters.amplitude, self.steering.code))
-        assert isinstance(impairment, Distortion)
-        return impairment.rows(echo)
+    def _channel_rows(self, impairment: Impairment, factors: Factors, parameters: Parameters) -> Tensor:
+        assert isinstance(impairment, ChannelErrors)
+        echoes = factors.transmitter_echoes(parameters.amplitude, self.steering.code)
+        return impairment.rows(self.steering.less_mean(echoes))
 
     def _clutter(self, parameters: Parameters) -> tuple[Tensor, list[Tensor]]:
         """The cells' echoes (..., cell, rx, pulse), and their derivatives (..., error, rx, pulse)."""
         clutter, (sites, gains) = self.clutter, self.clutter.at(self.clutter_errors(parameters))
         turn = self.steering.without_array.vectors(sites)[1]
-        sent = turn * self.steering.code  # (..., cell, tx, pulse)
+        sent = self.steering.less_mean(turn * self.steering.code)  # (..., cell, tx, pulse)
         echoes, (receivers, transmitters) = gains @ sent, gains.shape[-2:]
         rows = echoes.new_zeros(*gains.shape[:-2], clutter.size // clutter.cells, *echoes.shape[-2:])
         own = rows[..., : 2 * receivers * transmitters, :, :].unflatten(-3, (receivers, transmitters, 2))
         sent = sent * clutter.spread[:, None, None]
         own.diagonal(dim1=-5, dim2=-2).copy_(torch.stack([sent, 1j * sent], -2)[..., None])
         if sites.shape[-2]:
-            rows[..., -1, :, :] = echoes * (1j * clutter.step[..., None] * self.steering.pulse)
+            turned = self.steering.less_mean(turn * self.steering.code * self.steering.pulse)
+            rows[..., -1, :, :] = (gains @ turned) * (1j * clutter.step[..., None])
         return echoes, [rows.flatten(-4, -3)]
 
     def _terms(self, parameters: Parameters) -> Terms:

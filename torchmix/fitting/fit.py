@@ -13,7 +13,7 @@ from torchmix.fitting.gram import GramObjective
 from torchmix.fitting.impairments import Impairment
 from torchmix.fitting.local import Local
 from torchmix.fitting.objective import Evaluation, Objective, Parameters
-from torchmix.fitting.settings import BLOCK_ENTRIES, CLUTTER_TOLERANCE, FINE, ROUGH, SAME_PEAK, Effort
+from torchmix.fitting.settings import BLOCK_ENTRIES, CLUTTER_TOLERANCE, FINE, ROUGH, SAME_PEAK, TRIAL, Effort
 from torchmix.linalg import information_factor, solve_factored
 from torchmix.model.axes import Axes
 from torchmix.model.steering import Steering
@@ -220,7 +220,7 @@ class Fit:
         targets: tuple[Tensor, Tensor] | None = None,
         clutter: tuple[Clutter, Tensor] | None = None,
         steering: Steering | None = None,
-        effort: Effort = Effort(FINE.steps, ROUGH.tolerance),  # noqa: B008
+        effort: Effort = TRIAL,
     ) -> "Fit":
         """A refit with any of these in place of its own. `clutter` comes with its errors."""
         old, parameters = self.objective, self.parameters

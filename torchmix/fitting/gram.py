@@ -8,13 +8,15 @@ many samples, so each is preconditioned by itself.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchmix.fitting.clutter import clutter_preconditioner
-from torchmix.fitting.impairments import ChannelErrors, Distortion, Impairment
+from torchmix.fitting.distortions import Distortion, Gain
+from torchmix.fitting.impairments import ChannelErrors, Impairment
 from torchmix.fitting.lbfgs import Lbfgs
 from torchmix.fitting.local import Local, Terms, chunks
 from torchmix.fitting.objective import Evaluation, Objective, Parameters
@@ -43,8 +45,8 @@ class _Block(NamedTuple):
 
     rows: slice
     parts: slice
-    echo: Tensor
-    signal: Tensor
+    stages: list[Tensor]  # the echo, and the output of each distortion
+    patterns: list[Sequence[Tensor]]  # of each distortion
     expansion: Expansion
     whitening: Tensor
 
@@ -53,15 +55,11 @@ class _Curvature(NamedTuple):
     """What an evaluation leaves behind, from which its curvature follows."""
 
     diagonal: Tensor  # that the priors add, with the whole curvature in ln(eta) last
-    weights: Tensor  # as `Local.weights`, but of a change of the signal
-    window: Tensor
+    weights: Tensor  # as `Local.weights`
+    profile: Tensor | None  # (fast,) how those vary over fast time, with a mean of 1
     groups: list[_Group]
     seen: list[Tensor]  # for each group, the gradient by the echo as `Factors.inner` takes it
-    sums: dict[Distortion, Tensor]
-
-    @property
-    def echo_weights(self) -> Tensor:
-        return self.weights * self.window**2
+    sums: dict[Distortion, list[Tensor]]  # as `Distortion.sums`
 
 
 class GramObjective(Objective):
@@ -76,36 +74,29 @@ class GramObjective(Objective):
         # Each gap is off by about two roundings of the signal, and its slope is about 1.
         rounding = 2 * torch.finfo(torch.float32).eps * float(parameters.eta) * math.prod(self.likelihood.shape) ** 0.5
         dtype = torch.complex64 if 8 * rounding < tolerance else parameters.amplitude.dtype
-        groups, distortions = self._groups(parameters, dtype, slopes=True), self.distortions(parameters)
+        groups = self._groups(parameters, dtype, slopes=True)
         slow, bank = self._stacked(groups, dtype)
         conjugate = bank.flatten(0, 1).conj().resolve_conj()
 
-        def summarize(block: _Block) -> tuple[Tensor, Tensor, list[Tensor], Tensor]:
-            rows, _, echo, _, terms, whitening = block
-            by_echo = by_signal = torch.view_as_complex((terms.slope * whitening).view(*echo.shape, 2))
-            for distortion, factor in distortions.items():
-                carrier = distortion.carrier(factor.flatten()[rows, None].to(echo).conj() * by_signal)
-                by_echo = by_echo if carrier is None else by_echo + carrier
-            # Short sums come first, so that the long ones can be in double precision at little cost.
-            fields = (terms.cost, *terms.by_log_eta(), terms.stiffness, terms.curvature * whitening**2)
-            by_row = torch.stack([x.view(len(echo), -1).sum(1) for x in fields]).double()
-            sums = [distortion.sums(by_signal, echo) for distortion in distortions]
-            return conjugate @ by_echo.mT, by_row[4] / (4 * echo.shape[1]), sums, by_row[:4].sum(1)
-
-        seen, weights, sums, totals = zip(*self._over_blocks(parameters, slow, bank[0], summarize), strict=True)
+        summaries = self._over_blocks(parameters, slow, bank[0], partial(self._summarize, conjugate))
+        seen, weights, profiles, sums, totals = zip(*summaries, strict=True)
         misfit, noise_slope, noise_curvature, stiffness = torch.stack(totals).sum(0)
         cost, gradient, diagonal = self.priors(vector.double(), stiffness, corrected)
         if not self.noise_is_fixed:
             gradient[-1], diagonal[-1] = gradient[-1] + noise_slope, diagonal[-1] + noise_curvature - stiffness
         shape, sizes = self.likelihood.shape[:2], [group.factors.fast[0, ..., 0].numel() for group in groups]  # type: ignore[index]
         by_group = torch.cat(seen, 1).unflatten(0, bank.shape[:2]).split_with_sizes(sizes, 1) if groups else ()
+        profile = torch.stack(profiles).sum(0) if self._is_uneven else None
         curvature = _Curvature(
             diagonal.to(vector),
             torch.cat(weights).view(shape).to(vector),
-            self.window(parameters),
+            None if profile is None else profile / profile.mean(),
             groups,
             [x.reshape(*g.factors.fast.shape[:-1], *shape) for g, x in zip(groups, by_group, strict=True)],  # type: ignore[union-attr]
-            {kind: torch.cat([part[k] for part in sums], 1) for k, kind in enumerate(distortions)},
+            {
+                kind: [torch.cat(x, 1).unflatten(1, shape) for x in zip(*(part[kind] for part in sums), strict=True)]
+                for kind in self.distortions
+            },
         )
         gradient[:-1] += self._signal_gradient(parameters, curvature)
         return Evaluation(vector, misfit + cost, gradient.to(vector), curvature)
@@ -119,7 +110,9 @@ class GramObjective(Objective):
         information = torch.diag(torch.cat([at.curvature.diagonal[:own], at.curvature.diagonal[-1:]]))
         if own:
             factors = self.steering_at(parameters).factors(parameters.coords, True, 1, torch.complex64)
-            information[:-1, :-1] += factors.information(at.curvature.echo_weights, parameters.amplitude)
+            information[:-1, :-1] += factors.information(
+                at.curvature.weights, parameters.amplitude, at.curvature.profile
+            )
             # This outweighs single precision's rounding, and keeps steps of nearly redundant parameters short.
             information.diagonal().mul_(1 + 1e-5)
         return information
@@ -129,12 +122,12 @@ class GramObjective(Objective):
         groups = self._groups(parameters, parameters.amplitude.dtype, slopes=False)
         slow, fast = self._stacked(groups, parameters.amplitude.dtype)
         echo = slow.new_empty(self.likelihood.shape)
-        signal = torch.empty_like(echo) if self.distortions(parameters) else echo
+        signal = torch.empty_like(echo) if self.distortions else echo
         is_plain = readings.half_width is None and readings.floor is None  # the last three terms are then known
         fields = [torch.empty_like(readings.reference) for _ in range(4 if is_plain else len(Expansion._fields))]
 
         def store(block: _Block) -> None:
-            echo.flatten(0, 1)[block.rows], signal.flatten(0, 1)[block.rows] = block.echo, block.signal
+            echo.flatten(0, 1)[block.rows], signal.flatten(0, 1)[block.rows] = block.stages[0], block.stages[-1]
             for field, values in zip(fields, block.expansion, strict=False):
                 field[block.parts] = values
 
@@ -154,30 +147,49 @@ class GramObjective(Objective):
             none[None],
             terms.slope,
             none,
-            self.window(parameters),
+            self.gain(parameters),
             lambda: sources,
+            at.curvature.profile,
         )
 
-    def score(self, at: Evaluation, local: Local, impairments: Sequence[Impairment]) -> tuple[Tensor, Tensor]:
-        residual = local.residual
-        if local.window.numel() > 1:
-            residual = self.likelihood.as_samples(local.slope * local.whitening / -2)
-        kinds = {type(kind).carrier: kind for kind in impairments if isinstance(kind, Distortion)}
-        echo, signs = local.echo.to(residual), residual.new_tensor([[-2], [1]])
-        shared = {carrier: kind.sums(residual, echo).flatten(1) * signs for carrier, kind in kinds.items()}
-        sums = {kind: shared[type(kind).carrier] for kind in impairments if isinstance(kind, Distortion)}
-        parameters, curvature = self.split(at.vector), at.curvature._replace(sums=sums)
-        gradients, blocks = zip(
-            *(self._impairment_terms(kind, parameters, curvature) for kind in impairments), strict=True
-        )
-        return torch.cat(gradients), torch.block_diag(*blocks)
+    def score(self, at: Evaluation, local: Local, impairment: Impairment) -> tuple[Tensor, Tensor] | None:
+        if not isinstance(impairment, ChannelErrors):
+            return None
+        parameters = self.split(at.vector)
+        return self._gradient(impairment, at.curvature), self._channel_curvature(impairment, parameters, at.curvature)
 
     def occam(self, at: Evaluation) -> float:
-        parameters, steering = self.split(at.vector), self.steering
-        own = (self._impairment_terms(kind, parameters, at.curvature)[1] for kind in self.impairments)
-        energy = 2 * steering.pair_gram(at.curvature.echo_weights).diagonal(dim1=1, dim2=2).real
-        of_clutter = (self.clutter.spread[:, None, None] ** 2 * energy).log1p().sum()
-        return float(sum(log_det(cholesky(plus_identity(matrix))) / 2 for matrix in own) + of_clutter)
+        parameters, curvature = self.split(at.vector), at.curvature
+        energy = 2 * self.steering.pair_gram(curvature.weights).diagonal(dim1=1, dim2=2).real
+        total = (self.clutter.spread[:, None, None] ** 2 * energy).log1p().sum()
+        for kind in self.impairments:
+            if isinstance(kind, ChannelErrors):
+                total += log_det(cholesky(plus_identity(self._channel_curvature(kind, parameters, curvature)))) / 2
+        return float(total + sum(x.field.curvature(curvature.sums[x][1]).log1p().sum() / 2 for x in self.distortions))
+
+    @cached_property
+    def _is_uneven(self) -> bool:
+        """Whether the weights may differ much over fast time."""
+        return bool(self.distortions) or self.likelihood.noise_weight is not None or self.likelihood.has_gaps
+
+    def _summarize(self, conjugate: Tensor, block: _Block) -> tuple[Tensor, Tensor, Tensor | None, dict, Tensor]:
+        """A block's share of `_Curvature.seen`, `weights`, `profile` and `sums`, and of the misfit's own sums."""
+        terms, shape = block.expansion, block.stages[0].shape
+        gradient = torch.view_as_complex((terms.slope * block.whitening).view(*shape, 2))
+        weights, sums = (terms.curvature * (block.whitening**2 / 4)).view(shape[0], -1), {}
+        if self._is_uneven:
+            weights = weights[:, ::2] + weights[:, 1::2]
+        for kind, x, patterns in list(zip(self.distortions, block.stages, block.patterns, strict=False))[::-1]:
+            sums[kind] = [
+                y if kind.field.varies_in_fast_time else y.sum(-1, True) for y in kind.sums(x, gradient, weights)
+            ]
+            gradient = kind.derivative(x, patterns, gradient, adjoint=True)
+            weights = weights * abs_squared(1 + patterns[0]) if isinstance(kind, Gain) else weights
+        # Short sums come first, so that the long ones can be in double precision at little cost.
+        fields = (terms.cost, *terms.by_log_eta(), terms.stiffness)
+        totals = torch.stack([x.view(shape[0], -1).sum(1) for x in fields]).double().sum(1)
+        profile = weights.sum(0) if self._is_uneven else None
+        return conjugate @ gradient.mT, weights.sum(1) / shape[1], profile, sums, totals
 
     def _groups(self, parameters: Parameters, dtype: torch.dtype, slopes: bool) -> list[_Group]:
         """The targets and then the clutter cells. Their phases are always taken in full precision."""
@@ -215,18 +227,19 @@ class GramObjective(Objective):
     ) -> list[Summary]:
         """In the precision of the factors."""
         whitening, width = self.likelihood.whitening(parameters.eta).to(slow.real), 2 * fast.shape[1]
-        distortions = {kind: factor.reshape(-1, 1).to(slow) for kind, factor in self.distortions(parameters).items()}
+        errors, shape = self.errors_of(parameters), self.likelihood.shape[:2]
+        fields = [kind.field.pattern(errors[kind]).to(slow) for kind in self.distortions]
+        fields = [x.expand(-1, *shape, -1).flatten(1, 2) for x in fields]
 
         def work(block: tuple[slice, Readings]) -> Summary:
             parts, readings = block
             rows = slice(parts.start // width, parts.stop // width)
-            signal = echo = slow[:, rows].mT @ fast
-            for distortion, factor in distortions.items():
-                carrier = distortion.carrier(echo)
-                signal = signal + (factor[rows] if carrier is None else factor[rows] * carrier)
+            stages, patterns = [slow[:, rows].mT @ fast], [x[:, rows].unbind() for x in fields]
+            for distortion, pattern in zip(self.distortions, patterns, strict=True):
+                stages.append(distortion.applied(stages[-1], pattern))
             own = whitening if len(whitening) == 1 else whitening[parts]
-            terms = readings.expand((real_parts(signal) - readings.reference).mul_(own), own)
-            return summarize(_Block(rows, parts, echo, signal, terms, own))
+            terms = readings.expand((real_parts(stages[-1]) - readings.reference).mul_(own), own)
+            return summarize(_Block(rows, parts, stages, list(patterns), terms, own))
 
         blocks = 2 * math.ceil(slow.shape[1] * width / (4 * BLOCK_ENTRIES))  # an even number keeps two cores busy
         return map_blocks(work, self.likelihood.readings.blocks(width * -(-slow.shape[1] // blocks), whitening.dtype))
@@ -249,41 +262,45 @@ class GramObjective(Objective):
                 by_targets[:, sources] = torch.cat([by_axis, inner[:1].real, inner[:1].imag]).to(by_targets)
 
         map_blocks(work, zip(curvature.groups, curvature.seen, strict=True))
-        by_errors = (self._impairment_terms(kind, parameters, curvature)[0] for kind in self.impairments)
+        by_errors = (self._gradient(kind, curvature) for kind in self.impairments)
         return torch.cat([by_targets.flatten(), *by_errors, clutter.joined(by_gains, by_sites)])
 
-    def _impairment_terms(
-        self, impairment: Impairment, parameters: Parameters, at: _Curvature
-    ) -> tuple[Tensor, Tensor]:
-        """Its gradient, and its curvature with every target taken to be alone at its range."""
+    def _gradient(self, impairment: Impairment, at: _Curvature) -> Tensor:
         if isinstance(impairment, Distortion):
-            rows = impairment.patterns.expand(-1, *at.weights.shape).flatten(1).conj()
-            gradient, energy = at.sums[impairment].to(rows)
-            return (rows @ gradient).real, 2 * ((rows * (energy * at.weights.flatten())) @ rows.mH).real
+            return impairment.field.gradient(at.sums[impairment][0])
         assert isinstance(impairment, ChannelErrors)
-        steering, rows = self.steering_at(parameters), impairment.by_pair
-        by_pair = rows.new_zeros(rows.shape[1:])
+        by_pair = impairment.by_pair.new_zeros(impairment.by_pair.shape[1:])
         for group, seen in zip(at.groups, at.seen, strict=True):
             if not group.is_clutter:
-                by_pair += (group.factors.by_pair(seen[0], steering.code) * group.size[..., 0, 0].conj()).sum(0)
+                by_pair += (group.factors.by_pair(seen[0], self.steering.code) * group.size[..., 0, 0].conj()).sum(0)
+        return (impairment.by_pair.conj() * by_pair).sum((1, 2)).real
+
+    def _channel_curvature(self, errors: ChannelErrors, parameters: Parameters, at: _Curvature) -> Tensor:
+        """With every target taken to be alone at its range."""
+        steering = self.steering_at(parameters)
         pairs = steering.pairs(parameters.coords) * parameters.amplitude[:, None, None]
-        gram = torch.einsum("kms,kmt->mst", pairs.conj(), pairs) * steering.pair_gram(at.echo_weights)
-        curvature = torch.einsum("ams,mst,bmt->ab", rows.conj(), gram, rows)
-        return (rows.conj() * by_pair).sum((1, 2)).real, 2 * curvature.real
+        gram = torch.einsum("kms,kmt->mst", pairs.conj(), pairs) * steering.pair_gram(at.weights)
+        return 2 * torch.einsum("ams,mst,bmt->ab", errors.by_pair.conj(), gram, errors.by_pair).real
+
+    def _solver(self, impairment: Impairment, parameters: Parameters, at: _Curvature) -> Callable[[Tensor], Tensor]:
+        if isinstance(impairment, Distortion):
+            return impairment.field.solver(at.sums[impairment][1])
+        assert isinstance(impairment, ChannelErrors)
+        root = cholesky(plus_identity(self._channel_curvature(impairment, parameters, at)))
+        return lambda gradient: solve_factored(root, gradient[:, None])[:, 0]
 
     def _preconditioner(self, at: Evaluation, fixed: int) -> Callable[[Tensor], Tensor]:
         """Applies the inverse of the whole approximate curvature."""
         parameters, free = self.split(at.vector), self.information(at)[fixed:, fixed:]
         factor, last = information_factor(free), fixed + len(free) - 1
-        terms = {kind: self._impairment_terms(kind, parameters, at.curvature)[1] for kind in self.impairments}
-        roots = {kind: cholesky(plus_identity(matrix)) for kind, matrix in terms.items()}
-        errors, weights = self.clutter_errors(parameters), at.curvature.echo_weights
+        solvers = {kind: self._solver(kind, parameters, at.curvature) for kind in self.impairments}
+        errors, weights = self.clutter_errors(parameters), at.curvature.weights
         for_clutter = clutter_preconditioner(self.clutter, errors, self.steering, weights) if len(errors) else None
 
         def precondition(gradient: Tensor) -> Tensor:
             own = solve_factored(factor, torch.cat([gradient[fixed:last], gradient[-1:]])[:, None])[:, 0]
             parts = self.split(gradient)
-            steps = [solve_factored(roots[kind], x[:, None])[:, 0] for kind, x in self.errors_of(parts).items()]
+            steps = [solvers[kind](x) for kind, x in self.errors_of(parts).items()]
             steps += [for_clutter(self.clutter_errors(parts))] if for_clutter else []
             return torch.cat([own.new_zeros(fixed), own[:-1], *steps, own[-1:]])
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchmix.fitting.settings import BLOCK_ENTRIES
 from torchmix.model.factors import Factors
 from torchmix.model.steering import Steering
+from torchmix.model.tensors import abs_squared
 from torchmix.parallel import map_blocks
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.receiver.readings import Expansion
@@ -35,8 +36,9 @@ class Local:
     spread: Tensor  # (parameter, part): its product with itself is the covariance of the fitted gaps
     slope: Tensor  # (part,) what is left of the misfit's slope once the parameters have converged
     leverage: Tensor  # (part,) the share of each reading that the parameters use up
-    window: Tensor  # as `Objective.window`
+    gain: Tensor | None  # as `Objective.gain`
     form_terms: Callable[[], Terms]
+    profile: Tensor | None = None  # (fast,) how the weights vary over fast time, with a mean of 1
 
     @cached_property
     def terms(self) -> Terms:
@@ -45,15 +47,29 @@ class Local:
     @cached_property
     def weights(self) -> Tensor:
         """(rx, pulse): a small change d of the echo costs `weights |d|^2`, on average over I, Q and fast time."""
-        return self.likelihood.by_sample(self.expansion.curvature * self.whitening**2).mean(-1) * (self.window**2 / 2)
+        if self.gain is None:
+            return self.likelihood.by_sample(self.expansion.curvature * self.whitening**2).mean(-1) / 2
+        return (self.signal_weights * abs_squared(self.gain)).mean(-1)
+
+    @cached_property
+    def signal_weights(self) -> Tensor:
+        """(rx, pulse, fast): as `weights`, but of a change of the signal. Single precision is ample for these."""
+        parts = (self.expansion.curvature * (self.whitening**2 / 4)).float().view(*self.echo.shape, 2)
+        return parts[..., 0] + parts[..., 1]
+
+    @cached_property
+    def signal_residual(self) -> Tensor:
+        """(rx, pulse, fast): what the fit leaves, times `signal_weights`, which are also its variance."""
+        return torch.view_as_complex((self.slope * (self.whitening / -2)).float().view(*self.echo.shape, 2))
 
     @cached_property
     def residual(self) -> Tensor:
-        """(rx, pulse, fast): what the fit leaves, times the weights. Single precision is ample for mere noise."""
-        residual = (self.slope * (self.whitening / -2)).float().view(*self.echo.shape, 2)
-        return torch.view_as_complex(
-            residual if self.window.numel() == 1 else residual * self.window[..., None, None].float()
-        )
+        """The same as the echo sees it, through the gain."""
+        return self.signal_residual if self.gain is None else self.signal_residual * self.gain.conj().cfloat()
+
+    @cached_property
+    def by_log_eta(self) -> tuple[Tensor, Tensor]:
+        return self.expansion.by_log_eta()
 
     def seen(self, factors: Factors, members: Tensor | None = None) -> Tensor:
         """The residual as `Factors.inner` takes it, with each target's (target, source) members put back."""
@@ -68,6 +84,7 @@ class Local:
             used = members.any(0)[self.terms.source].nonzero()[:, 0]
             overlap = members[:, self.terms.source[used]].repeat_interleave(shape[1] * shape[2], 0).to(dtype)
             if bank is not None and self.terms.fast is not None:
+                bank = bank if self.profile is None else bank * self.profile.to(bank.real)
                 overlap = overlap * (bank @ self.terms.fast[used].mT.to(dtype))
             seen = seen + overlap @ (self.terms.slow[used] * self.weights.flatten()).to(dtype)
         return seen.reshape(len(seen), *shape)

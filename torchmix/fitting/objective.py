@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from torchmix.fitting.clutter import Clutter
-from torchmix.fitting.impairments import ChannelErrors, Distortion, Impairment, Window
+from torchmix.fitting.distortions import Distortion, Gain
+from torchmix.fitting.impairments import ChannelErrors, Impairment
 from torchmix.fitting.local import Local
 from torchmix.model.steering import Steering
 from torchmix.receiver.likelihood import Likelihood
@@ -83,7 +84,7 @@ class Objective:
         self._blur = math.sqrt(2) * (spacing or 2) / 1.8
         weight = likelihood.noise_weight
         self._own_noise = 0.0 if weight is None else -float(readings.values @ weight.log())
-        self._no_window = scale.new_ones(1, 1)
+        self.distortions = sorted((x for x in impairments if isinstance(x, Distortion)), key=lambda x: x.stage)
         self._ridges: dict[int, tuple[Tensor, Tensor]] = {}
 
     def evaluate(self, vector: Tensor, corrected: float, tolerance: float) -> Evaluation:
@@ -101,10 +102,10 @@ class Objective:
     def localize(self, at: Evaluation, information: Tensor) -> Local:
         raise NotImplementedError
 
-    def score(self, at: Evaluation, local: Local, impairments: Sequence[Impairment]) -> tuple[Tensor, Tensor]:
-        """The misfit's gradient and curvature in the errors of impairments that the fit lacks, each by itself.
+    def score(self, at: Evaluation, local: Local, impairment: Impairment) -> tuple[Tensor, Tensor] | None:
+        """The misfit's gradient and curvature in the errors of an impairment that the fit lacks.
 
-        The curvature is block diagonal.
+        None for a distortion whose errors are too many for that, or hardly couple to anything.
         """
         raise NotImplementedError
 
@@ -142,17 +143,11 @@ class Objective:
                 return impairment.steer(self.steering, errors)
         return self.steering
 
-    def distortions(self, parameters: Parameters) -> dict[Distortion, Tensor]:
-        """Each with its (..., rx, pulse) factor."""
-        items = self.errors_of(parameters).items()
-        return {kind: kind.combined(errors) for kind, errors in items if isinstance(kind, Distortion)}
-
-    def window(self, parameters: Parameters) -> Tensor:
-        """(1 or rx, 1 or pulse): the real factor by which the distortions scale every echo."""
-        if not self.impairments:
-            return self._no_window
-        factors = (x.real for kind, x in self.distortions(parameters).items() if isinstance(kind, Window))
-        return sum(factors, self._no_window)
+    def gain(self, parameters: Parameters) -> Tensor | None:
+        """The factor by which the distortions scale every echo, if any do. It broadcasts to (rx, pulse, fast)."""
+        errors = self.errors_of(parameters)
+        gains = [1 + kind.field.pattern(errors[kind])[0] for kind in self.distortions if isinstance(kind, Gain)]
+        return math.prod(gains[1:], start=gains[0]) if gains else None
 
     def information_share(self, log_eta: Tensor) -> tuple[Tensor, Tensor]:
         """How many values the readings are worth, and its slope in logarithms. Cells lose theirs as the noise falls."""

@@ -11,7 +11,9 @@ class Effort(NamedTuple):
 
 # Descent.
 ROUGH = Effort(8, 0.3)  # while the model still changes: the next refit finishes what this one leaves
+GLANCE = Effort(3, 1.0)  # at a rival explanation of a raw frame, which is seldom a close call
 FINE = Effort(30, 1e-3)  # at last: every parameter is then within a twentieth of its deviation
+TRIAL = Effort(FINE.steps, ROUGH.tolerance)  # of another model, which may start far from its minimum
 CLUTTER_TOLERANCE = 0.02  # for each parameter, or 0.2 deviations: clutter leaves long, flat valleys
 CLUTTER_STEPS = 2  # of a round in clutter: the first solves for the gains, and the next round goes on from there
 MODEL_ERROR = 0.03  # of one noise deviation, in all of an echo: what interpolation over the band may get wrong
@@ -24,10 +26,20 @@ TEST_MARGIN = -math.log(TEST_LEVEL)  # a Bayes factor passes 1 / TEST_LEVEL with
 # Noise splits one target in two as often as 13 independent tests would pass. A wrong split spoils a good estimate, so
 # it is held to the false-alarm rate even with 150 targets.
 SPLIT_TESTS = 13 * 150
+DECOY_RATIO = 4.0  # of what a fault gains over what clutter alone would, which has few degrees of freedom
 LEAST_NOVELTY = 1e-3  # an atom that the present targets can mimic more closely than this is not told from them
-MOST_REMOVED = 0.25  # of the samples: more than this is no burst, but what the noise is like
+BURST_SKIRT = 4  # samples to either side: the ringing of a receiver's filter
+MOST_REMOVED = 0.45  # of the samples: the median that shows a burst must not be one itself
 DEAD_GAIN = 0.25  # of what the fit expects: nine times the usual error of a channel
-NOISE_SPANS = 8  # of the pulse train, each with its own noise level: enough to follow a window
+MOST_COSINES = 256  # of a smooth gain: their matrix is factored at each refit
+LEAKAGE_CELLS = 1.5  # of range: the antennas, the radome and the receiver's high-pass filter
+NOISE_SPANS = 8  # of the pulse train or of a pulse, each with its own noise level: enough to follow a window
+FLOOR_CELLS = 16  # of range to either side, whose residual shows the noise around a point
+FLOOR_SURPRISE = 3.0  # deviations by which a local floor must differ from the fit's noise level to count
+RAISED_LEVEL = 1.5  # of the noise at one range: a smaller rise is allowed for, but not worth a message
+SIDEBAND_SHARE = 0.1  # of an echo's power: a modulation by 0.6 radians
+SURVEYED_CELLS = 8  # in which the antennas' wiring is checked
+PLANE_SHARE = 0.8  # of a cell's power that one plane wave explains on ordinary hardware: phases off by 27 degrees
 LEAST_CORRELATION = 0.1  # a large frame can show less, but that moves no error bar by more than a tenth
 
 # Search.
@@ -37,6 +49,7 @@ LONGEST_RUN = 16  # of targets that are added on trust: noise that is not white 
 BEAM_WIDTH = 5  # runs that are followed at once in a crowded range bin
 MODEL_VOTERS = 3  # echoes that choose the propagation: the strongest say the most, and one may be no point
 PLAUSIBLE = 3 * RULED_OUT  # a forecast without a refit rules out only the aliases that look this much worse
+NEAR_ALIAS = 0.9  # the coherence of an alias that usual errors of the channels can make perfect
 ALIAS_BEAM = 32  # sets of aliases that are followed at once, and the most that are refitted
 
 # Clutter and extended objects.

@@ -154,6 +154,7 @@ def _target_record(target: Target) -> dict[str, Any]:
         "angle_aliases_deg": [finite_or_none(math.degrees(angle)) for angle, _ in target.aliases],
         "doppler_aliases_rad": [finite_or_none(doppler) for _, doppler in target.aliases],
         "extended": target.extended,
+        **({} if target.snr_db is None else {"snr_db": target.snr_db}),
         **({"reason": target.reason} if target.reason else {}),
         **_height_record(target),
     }
@@ -188,6 +189,7 @@ def _target_from(record: dict[str, Any]) -> Target:
         extended=record["extended"],
         velocity_mps=record.get("velocity_mps"),
         reason=record.get("reason", ""),
+        snr_db=record.get("snr_db"),
         range_m=record.get("range_m"),
         range_std_m=record.get("range_std_m"),
         elevation=math.radians(record["elevation_deg"]) if "elevation_deg" in record else None,
@@ -216,6 +218,7 @@ def _csv(results: list[dict[str, Any]], suspects: bool = False) -> str:
             *_RANGE_COLUMNS[1:],
             *_HEIGHT_COLUMNS,
             "propagation",
+            "snr_db",
         ),
         extrasaction="ignore",
     )
@@ -242,7 +245,7 @@ def _columns(estimate: Estimate, results: list[dict[str, Any]]) -> dict[str, np.
 
     columns = {key: column(results, key) for key in _RESULT_COLUMNS if key != "status"}
     for prefix, records in (("", targets), ("suspect_", suspects)):
-        columns |= {prefix + key: column(records, key) for key in ("result_row", *_TARGET_COLUMNS)}
+        columns |= {prefix + key: column(records, key) for key in ("result_row", *_TARGET_COLUMNS, "snr_db")}
         if any("x_m" in record for record in (*targets, *suspects)):
             columns |= {prefix + key: column(records, key) for key in _RANGE_COLUMNS}
         if any("elevation_deg" in record for record in (*targets, *suspects)):

@@ -57,12 +57,13 @@ class Factors(NamedTuple):
         )
         return torch.stack([product(self.slow), *by_axis])  # type: ignore[list-item]
 
-    def seen_of_itself(self, weights: Tensor) -> Tensor:
-        """Each atom under (rx, pulse) weights, as `inner` takes samples."""
+    def seen_of_itself(self, weights: Tensor, profile: Tensor | None = None) -> Tensor:
+        """Each atom under (rx, pulse) weights times any (fast,) profile, as `inner` takes samples."""
         slow = self.slow * weights.to(self.slow.real)
         if self.fast is None:
             return slow[None]
-        overlap = self.fast.flatten(2, 3).conj() @ self.fast[0].flatten(1, 2).mT
+        own = self.fast[0] if profile is None else self.fast[0] * profile.to(self.fast.real)
+        overlap = self.fast.flatten(2, 3).conj() @ own.flatten(1, 2).mT
         return (overlap @ slow.flatten(1, 2).flatten(2)).view(len(overlap), *slow.shape)
 
     def by_pair(self, seen: Tensor, code: Tensor) -> Tensor:
@@ -79,11 +80,11 @@ class Factors(NamedTuple):
         pairs = pairs * self.receive[..., 0, :, 0].mT[..., None, :, :]
         return pairs @ self.rotation[..., None, :, 0, 0, :] * code[:, None]
 
-    def information(self, weights: Tensor, amplitude: Tensor) -> Tensor:
+    def information(self, weights: Tensor, amplitude: Tensor, profile: Tensor | None = None) -> Tensor:
         """(..., parameter, parameter) of the targets, by each axis and then by the amplitudes' two parts.
 
-        With (rx, pulse) weights it is a Hadamard product of a slow and a fast Gram matrix. The derivative by the delay
-        is taken to lie in the fast factor alone.
+        With (rx, pulse) weights, times any (fast,) profile, it is a Hadamard product of a slow and a fast Gram matrix.
+        The derivative by the delay is taken to lie in the fast factor alone.
         """
         terms = self.slow.shape[-4] * self.slow.shape[-3]
         slopes = [slope for axis, slope in enumerate(self.slopes) if axis != self.delay_axis and slope is not None]
@@ -92,7 +93,8 @@ class Factors(NamedTuple):
         kinds = [0 if own else 1 + axis - sum(is_delay[:axis]) for axis, own in enumerate(is_delay)]
         gram = _gram(slow.flatten(-2).flatten(-4, -2), [*kinds, 0, 0])
         if self.fast is not None:
-            gram.mul_(_gram(self.fast.movedim(0, -5).flatten(-4, -2), [*map(int, is_delay), 0, 0]))
+            fast = self.fast if profile is None else self.fast * profile.sqrt().to(self.fast.real)
+            gram.mul_(_gram(fast.movedim(0, -5).flatten(-4, -2), [*map(int, is_delay), 0, 0]))
         if terms > 1:
             gram = gram.unflatten(-1, (-1, terms)).sum(-1).unflatten(-2, (-1, terms)).sum(-2)
         ones = torch.ones_like(amplitude)

@@ -38,6 +38,7 @@ class Steering:
     tx_gains: Tensor | None = None  # (..., 1, tx)
     fast: FastTime | None = None
     paths: Paths | None = None
+    mean_period: int = 0  # if the mean over the pulses has been removed: from each pulse in so many, by itself
 
     @classmethod
     def of(
@@ -133,6 +134,7 @@ class Steering:
             self.code.new_ones(1, len(self.pulse)),
             fast=self.fast,
             paths=self.paths and self.paths.at_origin(),
+            mean_period=self.mean_period,
         )
 
     def vectors(self, coords: Tensor) -> tuple[Tensor, Tensor]:
@@ -185,9 +187,15 @@ class Steering:
         if self.fast is not None and DELAY in axes:
             fast = self.fast.factor(axes.get(coords, DOPPLER), axes.get(coords, DELAY), basis, slopes, dtype)
             delay_axis = axes.names.index(DELAY)
-        return Factors(
-            slow, tuple(map(slope, axes.names)) if slopes else (), fast, delay_axis, receive, transmit, rotation
-        )
+        by_axis = tuple(x if x is None else self.less_mean(x) for x in map(slope, axes.names)) if slopes else ()
+        return Factors(self.less_mean(slow), by_axis, fast, delay_axis, receive, transmit, rotation)
+
+    def less_mean(self, samples: Tensor) -> Tensor:
+        """(..., pulse) as the capture holds them. Of this class, only `factors` does that by itself."""
+        if not self.mean_period:
+            return samples
+        loops = samples.unflatten(-1, (-1, self.mean_period))
+        return (loops - loops.mean(-2, keepdim=True)).flatten(-2)
 
     def pairs(self, coords: Tensor) -> Tensor:
         """(..., target, rx, tx): each antenna pair's gain at the middle of the band and of the frame."""

@@ -6,7 +6,7 @@ constant.
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchmix.model.axes import Axes
+from torchmix.model.codes import code_period
 from torchmix.model.paths import EXACT, PLANE_WAVE
 from torchmix.model.steering import Steering
 from torchmix.model.tensors import real_parts
@@ -28,7 +29,7 @@ class Removal:
     """Samples that are left out of a likelihood, and why."""
 
     name: str
-    samples: Tensor  # (rx, pulse) mask on the CPU
+    samples: Tensor  # (rx, pulse, 1 or fast) mask on the CPU
     is_certain: bool = False  # else the final fit may yet agree with them
 
 
@@ -40,6 +41,8 @@ class Likelihood:
         precise, coarse: (rx, pulse) masks of the valid samples, on the CPU.
         readings: flat (..., part), with I and Q interleaved.
         noise_weight: flat (part,) factors on eta, where some receivers have a noise level of their own; else None.
+        mean_period: as that of `Steering`.
+        has_gaps: whether some pulses lack single samples.
     """
 
     def __init__(self, capture: Capture) -> None:
@@ -53,6 +56,7 @@ class Likelihood:
         rms = self._signal_rms(readings)
         self.scale = torch.where(rms > 0, rms, 1)
         self.has_scale = (rms > 0) | bool(self.precise.any())  # signs against zero thresholds have none
+        self.mean_period, self.has_gaps = 0, capture.valid is not None and capture.valid.ndim == 3
         self.steering = self.steering_on(Axes.of(self.radar))
         self.readings = readings.divided(self.scale[..., None])
         self.noise_weight: Tensor | None = None
@@ -66,7 +70,7 @@ class Likelihood:
     def steering_on(self, axes: Axes, propagation: str = PLANE_WAVE, dtype: torch.dtype | None = None) -> Steering:
         """With the receivers in this likelihood's order."""
         steering = Steering.of(self.radar, self.scale.device, dtype or self.scale.dtype, axes, propagation)
-        return steering.select(self.order.to(self.scale.device))
+        return replace(steering.select(self.order.to(self.scale.device)), mean_period=self.mean_period)
 
     def fitted_steering(self, propagation: str = PLANE_WAVE) -> Steering:
         """Centred, and on the axes that a fit estimates."""
@@ -76,6 +80,10 @@ class Likelihood:
     def axes(self) -> Axes:
         """Those that the capture can measure."""
         return Axes.measured(self.radar, self.present[self.order.argsort()])
+
+    @cached_property
+    def period(self) -> int:
+        return code_period(self.radar.code)
 
     @property
     def present(self) -> Tensor:
@@ -114,16 +122,19 @@ class Likelihood:
         return other
 
     def without(self, removal: Removal) -> "Likelihood":
+        whole = removal.samples.all(-1)
         return self.changed(
             readings=self.readings.without(self.per_part(removal.samples)),
-            precise=self.precise & ~removal.samples,
-            coarse=self.coarse & ~removal.samples,
+            precise=self.precise & ~whole,
+            coarse=self.coarse & ~whole,
+            has_gaps=self.has_gaps or removal.samples.shape[-1] > 1,
             removals=(*self.removals, removal),
         )
 
     def per_part(self, samples: Tensor) -> Tensor:
-        """(..., rx, pulse) spread over the flat parts."""
-        return samples.to(self.scale.device).flatten(-2).repeat_interleave(2 * math.prod(self.shape[2:]), -1)
+        """What broadcasts to (rx, pulse, fast), spread over the flat parts."""
+        shape = (*self.precise.shape, math.prod(self.shape[2:]), 2)
+        return samples.to(self.scale.device)[..., None].expand(shape).flatten()
 
     def as_samples(self, parts: Tensor) -> Tensor:
         """Flat (..., part) as complex samples."""

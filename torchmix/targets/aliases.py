@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchmix.bounds.ambiguity import folded_lobes, nearest_lobes, slow_time
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.settings import ALIAS_BEAM, FINE, PLAUSIBLE, ROUGH, RULED_OUT, SMALL_GAIN, Effort
+from torchmix.fitting.impairments import ChannelErrors
+from torchmix.fitting.settings import ALIAS_BEAM, FINE, NEAR_ALIAS, PLAUSIBLE, ROUGH, RULED_OUT, SMALL_GAIN, Effort
 from torchmix.model.axes import DOPPLER
 from torchmix.model.phases import wrap
 from torchmix.model.tensors import abs_squared
@@ -70,6 +71,33 @@ class Aliases:
         levels = tuple(fit.cost + k * RULED_OUT for k in range(3 if thorough else 1))
         refits = fit.refits(fit.with_targets(coords, amplitude), Effort(6, 0.1), levels)
         return sorted((rival for rival in refits if _moved(rival, fit).any()), key=self._standing)
+
+    def with_channel_errors(self, fit: Fit, listing: Listing) -> tuple[Fit, Listing]:
+        """All targets moved at once, which an error of the transmitters' phases can make up for.
+
+        The channels must not settle an alias, so among fits that are about as good the slowest is taken.
+        """
+        axes, offsets = slow_time(fit.local.steering).axes, self._offsets.to(fit.coords)
+        has_errors = any(isinstance(kind, ChannelErrors) for kind in fit.objective.impairments)
+        if not (has_errors and fit.order and self._thresholds.period > 1) or fit.objective.clutter.cells:
+            return fit, listing
+        is_near = (offsets[:, : axes.directions].abs() < offsets.new_tensor(axes.cell[: axes.directions])).all(1)
+        fits, steering = [fit], slow_time(fit.local.steering)
+        for shift in offsets[is_near & (offsets[:, -1] > NEAR_ALIAS), :-1]:
+            coords = fit.axes.confined(
+                fit.coords + torch.nn.functional.pad(shift, (0, len(fit.axes) - len(axes)))[:, None]
+            )
+            coords[axes.directions] = wrap(coords[axes.directions])
+            new, old = (steering.factors(x[: len(axes)]).slow.flatten(1) for x in (coords, fit.coords))
+            amplitude = fit.amplitude * torch.linalg.vecdot(new, old) / abs_squared(new).sum(1)
+            fits.append(fit.changed(targets=(coords, amplitude)).polished())
+        close = [x for x in fits if self._standing(x) < min(map(self._standing, fits)) + RULED_OUT]
+        best = min(close, key=lambda x: float(wrap(x.axes.get(x.coords, DOPPLER)).abs().sum()))
+        best, own = (fit, listing) if best is fit else self.settle(best, thorough=False)
+        common = self.listed(best, [x for x in close if x.order == best.order])
+        return best, lambda among: _distinct(
+            best, [(k, x) for each in (own(among), common) for k, xs in enumerate(each) for x in xs]
+        )
 
     def listed(self, fit: Fit, rivals: list[Fit]) -> list[list[Tensor]]:
         """For each target, the coordinates that the rivals give it and that cannot be ruled out."""

@@ -256,7 +256,8 @@ def _pooled(gradients: Tensor, information: Tensor) -> tuple[Tensor, Tensor, flo
             covariance = torch.linalg.inv(weighted.sum(0) + identity / 100)
             errors = covariance @ (weighted @ estimates[..., None]).sum(0)[:, 0]
             distance = ((estimates - errors)[:, None] @ precision @ (estimates - errors)[..., None]).flatten()
-            weights = (_TAIL + len(errors)) / (_TAIL + distance)
+            # The strongest cell lies near the mean by its own pull, which makes it no surer than its noise allows.
+            weights = ((_TAIL + len(errors)) / (_TAIL + distance)).clamp_max(1)
         cost = ((_TAIL + len(errors)) * (distance / _TAIL).log1p() - precision.logdet()).sum() - covariance.logdet()
         if cost < best[0] - 1:
             best = (float(cost), errors, covariance, scatter)

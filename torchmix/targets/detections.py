@@ -21,6 +21,7 @@ class Detection(NamedTuple):
     aliases: Sequence[Tensor] = ()
     extended: bool = False
     reason: str = ""  # why it is only a suspect
+    snr: float = math.nan  # after integration, over the local noise floor
 
 
 def as_targets(likelihood: Likelihood, found: Sequence[Detection]) -> list[Target]:
@@ -70,6 +71,7 @@ def as_targets(likelihood: Likelihood, found: Sequence[Detection]) -> list[Targe
                 elevation_aliases=tuple(rows["elevation"][others]) if W in axes else (),
                 extended=x.extended,
                 reason=x.reason,
+                snr_db=10 * math.log10(x.snr) if x.snr > 0 else None,
             )
         )
     return targets

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torchmix.faults.compensation import Compensation
 from torchmix.faults.evidence import score_tests
+from torchmix.faults.messages import name_of
 from torchmix.faults.screening import CONTRARY
+from torchmix.fitting.distortions import DcOffsets
 from torchmix.fitting.fit import Fit, descend, objective_for
-from torchmix.fitting.impairments import DcOffsets, Impairment
-from torchmix.fitting.settings import CLUTTER_TOLERANCE, MOST_WAVES, ROUGH, SAME_PEAK, SMALL_GAIN, TEST_MARGIN
+from torchmix.fitting.impairments import ChannelErrors, Impairment
+from torchmix.fitting.settings import CLUTTER_TOLERANCE, GLANCE, MOST_WAVES, ROUGH, SAME_PEAK, SMALL_GAIN, TEST_MARGIN
 from torchmix.model.paths import PLANE_WAVE, has_paths
 from torchmix.receiver.likelihood import Removal
 from torchmix.targets.aliases import Aliases, Listing
@@ -28,7 +30,7 @@ AUTO = "auto"
 class Solution(NamedTuple):
     fit: Fit
     aliases: Listing
-    mimics: tuple[tuple[Impairment, Fit], ...] = ()  # fits that explain an impairment by more points, less well
+    mimics: tuple[tuple[str, Fit], ...] = ()  # by its name, fits that explain an impairment by more points, less well
     is_finished: bool = True
 
     @property
@@ -83,7 +85,8 @@ class Detector:
         reviewed, mimics = self._contest_impairments(self._compensation.relieved(solution.fit))
         if reviewed is not solution.fit:
             solution = self.converge(reviewed, self._most)
-        return self._by_precise_alone(solution.fit) or solution._replace(mimics=mimics)
+        fit, aliases = self._aliases.with_channel_errors(*solution[:2])
+        return self._by_precise_alone(fit) or solution._replace(fit=fit, aliases=aliases, mimics=mimics)
 
     def converge(self, fit: Fit, most: int, compensate: bool = True) -> Solution:
         """The best fit that is found with up to `most` targets."""
@@ -96,20 +99,25 @@ class Detector:
                 fit = self._in_other_model(grown) or grown
             # Prune, and resolve aliases. A better lobe may free or uncover a target.
             pruned = fit if fit.objective.clutter.is_deep and _is_near_minimum(fit) else growth.prune(fit).polished()
+            pruned = pruned if fit.objective.is_dense or fit.is_cluttered else growth.prune(pruned).polished()
             fit, aliases = self._aliases.settle(pruned, thorough=True)
             if fit.cost < pruned.cost - SMALL_GAIN and not fit.is_cluttered:
                 continue
             # Try the changes that no single target leads to.
             is_searchable = not fit.objective.clutter.is_deep
             better = self._in_other_model(fit, is_last=True) or (is_searchable and self._revised(fit, revised))
-            better = better or (is_searchable and compensate and self._compensation.improved(fit))
+            better = better or (is_searchable and compensate and self._compensation.improved(fit, is_last=True))
             if not (better := better or growth.explore(fit, most)):
                 return Solution(fit, aliases)
             fit = growth.prune(better)
+            fit = self._in_other_model(fit) or fit
         return Solution(*self._aliases.settle(fit.polished(), thorough=False), is_finished=fit.objective.is_dense)
 
     def _in_other_model(self, fit: Fit, is_last: bool = False) -> Fit | None:
         other = self._model.other(fit, is_last) if self._model else None
+        if not other and is_last and self._model and (trial := self._model.last_trial(fit)):
+            trial = self._growth.prune(trial)
+            return trial if self._cost(trial) < self._cost(fit) else None
         return other and self._growth.prune(other)
 
     def _revised(self, fit: Fit, tried: set[int]) -> Fit | None:
@@ -128,30 +136,39 @@ class Detector:
         if 0 < fit.objective.clutter.cells <= MOST_WAVES and not fit.objective.is_dense:
             yield self._growth.without_clutter(fit, self._most)
 
-    def _contest_impairments(self, fit: Fit) -> tuple[Fit, tuple[tuple[Impairment, Fit], ...]]:
+    def _contest_impairments(self, fit: Fit) -> tuple[Fit, tuple[tuple[str, Fit], ...]]:
         """Keep each impairment only if it beats the targets that can mimic it. Also gives the mimics that lost."""
         beaten = []
-        for impairment in fit.objective.impairments[::-1]:
+        for impairment in () if fit.objective.clutter.is_deep else fit.objective.impairments[::-1]:
+            if impairment.is_at_the_radar and fit.likelihood.radar.is_raw:  # where no target is
+                continue
             mimic = self._mimic(fit, impairment)
             discount = max(mimic.order - fit.order - 1, 0) * self._thresholds.margin  # as for a run of additions
             if self._hides_a_target(fit, impairment) or self._cost(mimic) - discount < self._cost(fit):
                 fit = mimic
-                self._compensation.possible.remove(impairment)
+                self._compensation.possible.remove(impairment.unscaled)
             else:
-                beaten.append((impairment, mimic))
+                errors = fit.objective.errors_of(fit.parameters)[impairment]
+                beaten.append((name_of(impairment.message(errors, fit.likelihood)), mimic))
         return fit, tuple(beaten)
 
     def _mimic(self, fit: Fit, impairment: Impairment) -> Fit:
         """The best fit without an impairment, but with as many more targets as its penalty would buy."""
-        bare = fit.changed(impairments=[other for other in fit.objective.impairments if other is not impairment])
+        others, is_dense = [x for x in fit.objective.impairments if x is not impairment], fit.objective.is_dense
+        bare = fit.changed(impairments=others) if is_dense else fit.changed(impairments=others, effort=GLANCE)
         if bare.is_cluttered:
             return bare
-        (gain, occam), gains = score_tests(bare, [impairment])[0], self._growth.scan.candidates(bare)[0].gain
-        spare = math.ceil((occam + TEST_MARGIN) / self._thresholds.detection)
+        if isinstance(impairment, ChannelErrors):  # which make wrong aliases fit
+            bare = self._aliases.settle(bare, thorough=False)[0]
+        score, gains = score_tests(bare, [impairment])[0], self._growth.scan.candidates(bare)[0].gain
+        spare = min(math.ceil((score.occam + TEST_MARGIN) / self._thresholds.detection), MOST_WAVES)
         # The best target comes first, so if it explains far less than its share, the others cannot make that up.
-        if not len(gains) or spare * gains.max() < gain / 2:
+        if not len(gains) or spare * gains.max() < score.gain / 2:
             return bare
-        return self.converge(bare, min(bare.order + spare, self._most), compensate=False).fit
+        most = min(bare.order + spare, self._most)
+        if is_dense:
+            return self.converge(bare, most, compensate=False).fit
+        return self._growth.step(bare, most, compensate=False, points_only=True) or bare  # one batch
 
     def _hides_a_target(self, fit: Fit, impairment: Impairment) -> bool:
         """Where a DC offset is a still echo to the array, it is believed only if it is all that is in that cell."""
@@ -168,7 +185,7 @@ class Detector:
         if not was_mended or fit.is_cluttered or not (likelihood.precise.any() and likelihood.coarse.any()):
             return None
         plain = likelihood.changed(noise_weight=None, readings=replace(likelihood.readings, floor=None))
-        precise = plain.without(Removal(CONTRARY, likelihood.coarse, is_certain=True))
+        precise = plain.without(Removal(CONTRARY, likelihood.coarse[..., None], is_certain=True))
         joint = fit.changed(precise, [kind for kind in impairments if not kind.of_coarse_adcs])
         empty = joint.changed(targets=(fit.coords[:, :0], fit.amplitude[:0]))
         own = self.converge(empty, min(fit.order + 1, self._most), compensate=False)

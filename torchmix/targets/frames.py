@@ -11,6 +11,7 @@ from torchmix.bounds.ambiguity import alias_offsets, alias_warning
 from torchmix.cluster import Cluster
 from torchmix.derivatives import refuse_derivatives, without_autocast
 from torchmix.errors import MAX_MEMORY_GB, MAX_RAW_MEMORY_GB, InputError, require_count, require_memory
+from torchmix.faults.slips import misreading, unit_warnings
 from torchmix.imaging.classical import check_size
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES
@@ -76,6 +77,8 @@ def estimate(
         raise InputError('"fft-cfar" finds the noise level by itself; leave noise_std out')
     if levels is not None and violated(levels > 0):
         raise InputError("noise_std must be positive")
+    if all(misreading(element) for element in capture.elements()):
+        raise InputError(misreading(capture.element(0)))
     jobs = run_jobs(
         partial(_call, estimator),
         lambda key: (standalone(capture.element(key)), None if levels is None else float(levels[key])),
@@ -90,6 +93,7 @@ def estimate(
         for key, index in enumerate(np.ndindex(capture.batch_shape))
     )
     warnings = (
+        *unit_warnings(capture.radar),
         alias_warning(capture.radar, capture.high_precision, capture.valid) if method != "fft-cfar" else "",
         RELATIVE_AMPLITUDES if any(result.relative_amplitude for result in results) else "",
         "" if estimator.exact else APPROXIMATE,

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchmix.faults.compensation import Compensation
 from torchmix.faults.evidence import at_own_noise
-from torchmix.faults.residual import stands_out
+from torchmix.faults.floor import stands_out
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.settings import (
     BEAM_WIDTH,
@@ -25,7 +25,8 @@ from torchmix.fitting.settings import (
     SMALL_GAIN,
     Effort,
 )
-from torchmix.model.phases import wrap
+from torchmix.model.axes import DELAY, DOPPLER
+from torchmix.model.phases import slowest_alias, wrap
 from torchmix.targets.aliases import Aliases
 from torchmix.targets.cells import Cells
 from torchmix.targets.edits import Edit, additions, faded
@@ -40,10 +41,13 @@ class Growth:
     def __init__(self, compensation: Compensation, thresholds: Thresholds, aliases: Aliases, least: int) -> None:
         self.scan, self._compensation = Scan(compensation.screened, thresholds), compensation
         self._thresholds, self._aliases, self._least, self._cost = thresholds, aliases, least, thresholds.model_cost
+        self._stalled_on = ""  # the propagation under which a round added next to no clutter
 
     def step(self, start: Fit, most: int, compensate: bool, points_only: bool = False) -> Fit | None:
         """One batch or run of targets, if that pays, or if `compensate` a compensation where that pays more."""
         thresholds, fit, balance, trust = self._thresholds, start, 0.0, self._trust(start)
+        if self._stalled_on == start.objective.steering.propagation and start.objective.clutter.is_deep:
+            return None
         for _ in range(LONGEST_RUN):
             if fit.sources >= most or not len((scanned := self.scan.candidates(fit))[1]):
                 return None
@@ -54,6 +58,8 @@ class Growth:
                 (is_likely and stands_out(fit, found.coords[:, :1], float(found.gain[0]))) or fit.order < self._least
             ):
                 return None
+            if compensate and (leaky := self._with_leakage(fit, found)):
+                return leaky
             if len(found.gain) <= LEAST_GROWTH * fit.objective.clutter.cells:
                 return None
             # Before the first target, any echo looks like a fault.
@@ -67,6 +73,8 @@ class Growth:
             edit = None if points_only else additions(Cells(fit, thresholds), found)
             extended = cache(partial(self._extended, fit, found, edit))
             to_beat = max(predicted, edit.gain if edit and edit.clutter else 0, 0) / 2
+            if fault > to_beat and edit and edit.clutter and not fit.objective.is_dense:  # where a trial is slow
+                fault *= 1.1 * at_own_noise(fit, fault) > self._cost(fit) - self._cost(extended())
             if fault > to_beat and (mended := self._compensation.improved(fit)):
                 # The costs of different samples do not compare.
                 has_same_samples = mended.likelihood.removals == fit.likelihood.removals
@@ -74,6 +82,8 @@ class Growth:
                     return self._in_best_lobes(self.prune(mended))
             before, fit = fit, extended()
             if fit.objective.clutter.cells or not before.grows_singly:
+                if fit.sources - before.sources < LEAST_GROWTH * before.objective.clutter.cells - 1:
+                    self._stalled_on = fit.objective.steering.propagation
                 is_new = fit.size > before.size or fit.gain_over(before) > thresholds.detection * len(found.gain)
                 return fit if is_new and fit.cost < before.cost else None
             surplus = thresholds.surplus(before, fit)
@@ -136,6 +146,13 @@ class Growth:
             fit = best
         return fit
 
+    def _with_leakage(self, fit: Fit, found: Candidates) -> Fit | None:
+        """In place of a candidate at the radar itself. Among clutter, leakage is just a few more cells."""
+        if not fit.likelihood.radar.is_raw or fit.is_cluttered or not (own := is_at_the_radar(fit, found.coords)).any():
+            return None
+        leaky = self._compensation.for_the_radar_itself(fit, float(found.gain[own].max()))
+        return leaky and self.prune(leaky)
+
     def _trust(self, fit: Fit) -> float:
         """How far a run may fall short. The more readings a fit has used up, the less one addition shows its worth."""
         if not fit.grows_singly:
@@ -183,6 +200,13 @@ class Growth:
     def _in_best_lobes(self, fit: Fit) -> Fit:
         """A target in the wrong lobe would attract others to make up for it."""
         return self._aliases.settle(fit, thorough=False)[0] if fit.grows_singly else fit
+
+
+def is_at_the_radar(fit: Fit, coords: Tensor, reach: float = 0.5) -> Tensor:
+    """(point,): whether they are still, and within so many cells of range 0. No target is; that is leakage."""
+    turns = wrap(fit.axes.get(coords, DELAY)).abs() / fit.axes.cell_of(DELAY)
+    doppler = slowest_alias(fit.axes.get(coords, DOPPLER), fit.likelihood.period).abs() / fit.axes.cell_of(DOPPLER)
+    return (turns < reach) & (doppler < 0.5) & fit.likelihood.radar.is_raw
 
 
 def _is_same(fit: Fit, other: Fit) -> bool:

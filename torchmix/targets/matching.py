@@ -23,7 +23,8 @@ class Candidates(NamedTuple):
 def scored(fit: Fit, coords: Tensor) -> Candidates:
     """The score test, with the fit's own parameters free. It needs the Jacobian of a dense fit."""
     local, coords = fit.local, fit.axes.confined(coords)
-    atoms = (local.steering.factors(coords).slow * local.window).flatten(1)
+    atoms = local.steering.factors(coords).slow
+    atoms = (atoms if local.gain is None else atoms * local.gain[..., 0]).flatten(1)
     rows = real_parts(torch.stack([atoms, atoms * 1j], 1), 1) * local.whitening
     weighted = rows * local.expansion.curvature
     total, overlap = weighted @ rows.mT, weighted @ local.spread.mT
@@ -53,11 +54,11 @@ def matched(
             factors = model.factors(here, step < steps, nodes, single if members is None else None)
             seen, own = (
                 factors.inner(x).to(fit.amplitude)
-                for x in (local.seen(factors, own_members), factors.seen_of_itself(weights))
+                for x in (local.seen(factors, own_members), factors.seen_of_itself(weights, local.profile))
             )
             amplitude = seen[0] / own[0].real.clamp_min(1e-30)
             if step < steps:
-                system = narrow.information(weights, amplitude[:, None])
+                system = narrow.information(weights, amplitude[:, None], local.profile)
                 system.diagonal(dim1=1, dim2=2).mul_(1 + 1e-5)[:, :-2].add_(prior[:, 0].clamp_min(0.1))
                 downhill = 2 * (amplitude.conj() * (seen[1:] - amplitude * own[1:])).real - prior * here
                 move = torch.linalg.solve_ex(system, torch.nn.functional.pad(downhill.mT, (0, 2))).result[:, :-2].mT
@@ -90,7 +91,7 @@ def second_targets(fit: Fit) -> Candidates:
         factors = steering.factors(coords[:, chosen], False, nodes, torch.complex64)
         gradient = -2 * torch.view_as_real(factors.inner(local.seen(factors))[0]).to(coords)
         pair = steering.factors(torch.stack([own, coords], -1)[:, chosen].transpose(0, 1), True, 1, torch.complex64)
-        both = pair.information(local.weights, amplitude[chosen, None].expand(-1, 2))
+        both = pair.information(local.weights, amplitude[chosen, None].expand(-1, 2), local.profile)
         first, cross, second = both[:, ::2, ::2], both[:, ::2, 1::2][..., -2:], both[:, 1::2, 1::2][:, -2:, -2:]
         first = first + torch.diag_embed(first.diagonal(dim1=1, dim2=2) * 1e-5 + 0.1)
         return _newton(coords, gradient, second, cross.mT @ torch.linalg.solve_ex(first, cross).result)[1:]

@@ -5,8 +5,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchmix.bounds.ambiguity import alias_offsets
 from torchmix.errors import is_out_of_memory
 from torchmix.faults.compensation import Compensation
+from torchmix.faults.slips import mirror_message, misreading
+from torchmix.faults.wiring import WRONG_ORDER, wiring_fault
 from torchmix.fitting.fit import descend, objective_for
 from torchmix.fitting.settings import Effort
 from torchmix.imaging.classical import solve_one
@@ -38,7 +41,7 @@ class Estimator:
 
     def __call__(self, capture: Capture, noise_std: float | None = None) -> Result:
         """Never raises, so that one bad element cannot cost a frame."""
-        if fault := capture.fault():
+        if fault := capture.fault() or misreading(capture):
             return Result(Status.INVALID_INPUT, message=fault)
         methods = {"ml": self._maximum_likelihood, "mlikes-relax": self._mlikes_relax, "fft-cfar": self._fft_cfar}
         try:
@@ -58,7 +61,22 @@ class Estimator:
 
     @torch.inference_mode()
     def _maximum_likelihood(self, capture: Capture, noise_std: float | None) -> Result:
-        solution, compensation = self.solve(Likelihood(capture), noise_std)
+        """A raw frame's wiring is checked first. For a range bin that is not cheap, so it waits for a misfit."""
+        likelihood = Likelihood(capture)
+        result = None if capture.radar.is_raw else self._as_described(likelihood, noise_std)
+        finding = wiring_fault(capture, likelihood) if result is None or result.misfit else None
+        if finding and (amended := finding.capture):
+            offsets = alias_offsets(amended.radar, amended.high_precision, amended.valid)
+            result = replace(self, offsets=offsets)._as_described(Likelihood(amended), noise_std)
+        result = result or self._as_described(likelihood, noise_std)
+        if finding and not finding.capture:
+            doubted = tuple(replace(target, reason=WRONG_ORDER) for target in result.targets)
+            result = replace(result, targets=(), suspects=doubted + result.suspects)
+        mirrored = mirror_message(capture.radar, [target.range_m or 0 for target in result.targets])
+        return replace(result, misfit=tuple(filter(None, (finding and finding.message, mirrored, *result.misfit))))
+
+    def _as_described(self, likelihood: Likelihood, noise_std: float | None) -> Result:
+        solution, compensation = self.solve(likelihood, noise_std)
         return report(solution, self.thresholds, self._status(solution.fit.sources, solution.converged), compensation)
 
     @torch.inference_mode()

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.impairments import ChannelErrors
-from torchmix.fitting.settings import MODEL_VOTERS, ROUGH, TEST_MARGIN
-from torchmix.model.axes import DOPPLER
+from torchmix.fitting.settings import GLANCE, MODEL_VOTERS, ROUGH, TEST_MARGIN
+from torchmix.model.axes import DIRECTIONS, DOPPLER
 from torchmix.model.paths import EXACT, PLANE_WAVE
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.targets.cells import Cells
@@ -20,7 +20,8 @@ class ModelChoice:
     def __init__(self, likelihood: Likelihood, thresholds: Thresholds) -> None:
         self._models = {name: likelihood.fitted_steering(name) for name in (PLANE_WAVE, EXACT)}
         self._thresholds, self._weighed, self._is_settled = thresholds, 0.0, False
-        self._channels_tried = False
+        self._channels_tried = self._last_tried = False
+        self._voted_on: tuple[object, ...] = ()
 
     def other(self, fit: Fit, is_last: bool) -> Fit | None:
         """The fit under the other model, if that is the likelier.
@@ -35,6 +36,8 @@ class ModelChoice:
         exact, plane, cells = self._models[EXACT], self._models[PLANE_WAVE], Cells(fit, self._thresholds)
         stakes = self._migrating(cells) if fit.is_cluttered else fit.strength * self._difference(fit)
         stakes, voters = stakes.topk(min(MODEL_VOTERS, len(stakes)))
+        if self._voted_on != (state := (fit.likelihood, *fit.objective.impairments)) and not fit.is_cluttered:
+            self._voted_on, self._weighed = state, 0.0  # a fault may have swayed the last vote
         least = 1.1 * self._weighed if is_last or fit.is_cluttered else 4 * self._weighed
         if not float(stakes.sum()) > max(least, TEST_MARGIN * (10 if fit.is_cluttered else 1 / 10)):
             return None
@@ -59,6 +62,22 @@ class ModelChoice:
         kept_clutter = clutter.select(sharp), clutter.by_cell(errors)[sharp].flatten()
         targets = coords[:, kept], amplitude[kept]
         return fit.changed(targets=targets, clutter=kept_clutter, steering=self._models[best], effort=ROUGH)
+
+    def last_trial(self, fit: Fit) -> Fit | None:
+        """Once, true paths for a plane-wave fit in which further points of a cell may stand for what those add."""
+        steering, exact = fit.objective.steering, self._models[EXACT]
+        if self._last_tried or steering.paths or fit.objective.clutter.cells or fit.order < 2:
+            return None
+        cells, stakes = Cells(fit, self._thresholds), fit.strength * self._difference(fit)
+        # A derivative's worth of difference takes a pair of points that partly cancel, so they can be the stronger.
+        most = torch.minimum(10 * stakes, fit.strength / 10)
+        beams = fit.axes.only(DIRECTIONS).apart(*[fit.coords[: fit.axes.directions]] * 2)
+        is_made = ((torch.maximum(cells.apart(cells.sites), beams) < 1.5) & (fit.strength < most[:, None])).any(0)
+        if not is_made.any():
+            return None
+        self._last_tried = True
+        targets = exact.taken(fit.coords, steering)[:, ~is_made], fit.amplitude[~is_made]
+        return fit.changed(targets=targets, steering=exact, effort=GLANCE)
 
     def _in_place_of_channel_errors(self, fit: Fit) -> Fit | None:
         """Those can take up the curved wavefront of one near target, which then has no vote. So it gets one refit."""

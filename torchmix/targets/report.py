@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmix.faults.compensation import Compensation
-from torchmix.faults.messages import CLUTTER, clutter_message, colour_message, compensation_messages
-from torchmix.faults.residual import colours
+from torchmix.faults.messages import CLUTTER, clutter_message, compensation_messages, name_of
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.impairments import ChannelErrors
 from torchmix.model.status import Status
@@ -15,6 +14,7 @@ from torchmix.targets.cells import Cells
 from torchmix.targets.clutter import clutter_detections
 from torchmix.targets.detections import Detection, as_targets
 from torchmix.targets.detector import Solution
+from torchmix.targets.doubts import Doubts
 from torchmix.targets.extended import unresolved_clusters
 from torchmix.targets.matching import second_targets
 from torchmix.targets.result import Result
@@ -30,29 +30,26 @@ def report(
     fit = solution.fit
     if not (math.isfinite(fit.cost) and fit.covariance.isfinite().all()):
         return Result(Status.NON_FINITE)
-    std, misfit = _deviations(fit), [] if compensation is None else compensation_messages(compensation, fit)
-    points, stand_ins = _detections(fit, std), list[Detection]()
+    std = _deviations(fit)
+    points, stand_ins, misfit = _detections(fit, std), list[Detection](), list[str]()
     if compensation is not None:
         members, stand_ins = clutter_detections(Cells(fit, thresholds)) if fit.sources else (std[:0], [])
         for k in members[:, : fit.order].any(0).nonzero()[:, 0].tolist():
             points[k] = points[k]._replace(reason=CLUTTER)
-        misfit += [clutter_message(len(members))] if len(members) else []
-        for colour in colours(fit):
-            misfit.append(colour_message(colour))
-            for k, excess in enumerate(colour.excess.clamp_min(1).tolist()):
-                reason = colour.name * bool(fit.wald[k] < excess * thresholds.detection and excess > 1)
-                points[k] = points[k]._replace(std=points[k].std * excess**0.5, reason=points[k].reason or reason)
+        misfit = compensation_messages(compensation, fit)
+    doubts = Doubts(fit, thresholds, std, is_sought=compensation is not None)
+    points, stand_ins = doubts.of_points(points), doubts.of_others(stand_ins)
+    misfit += [clutter_message(len(members))] if any(not x.reason for x in stand_ins) else []
     for cluster, peaks in unresolved_clusters(fit, std, [k for k, point in points.items() if not point.reason]):
-        stand_ins += peaks
+        stand_ins += doubts.of_others(peaks)
         for k in cluster:
             del points[k]
+    misfit += doubts.messages
     aliases = solution.aliases([k for k, point in points.items() if not point.reason])
     found = _in_view([*(x._replace(aliases=aliases[k]) for k, x in points.items()), *stand_ins], fit, thresholds)
-    for impairment, mimic in solution.mimics:
+    for name, mimic in solution.mimics:
         is_new = (fit.axes.apart(mimic.coords, fit.coords) > 0.5).all(1).tolist()
-        found += [
-            x._replace(reason=impairment.name) for k, x in _detections(mimic, _fitted_std(mimic)).items() if is_new[k]
-        ]
+        found += [x._replace(reason=name) for k, x in _detections(mimic, _fitted_std(mimic)).items() if is_new[k]]
     for impairment, errors in fit.objective.errors_of(fit.parameters).items():
         if isinstance(impairment, ChannelErrors):
             unseen = torch.nn.functional.pad(
@@ -70,7 +67,7 @@ def report(
         noise_std=float(fit.likelihood.scale / fit.parameters.eta),
         relative_amplitude=not fit.likelihood.has_scale and fit.objective.noise_std is None,
         suspects=tuple(target for target in targets if target.reason),
-        misfit=tuple(misfit),
+        misfit=tuple(x for k, x in enumerate(misfit) if name_of(x) not in map(name_of, misfit[:k])),
         propagation=fit.objective.steering.propagation,
     )
 

@@ -28,6 +28,7 @@ class Target:
         range_m, range_std_m: from a raw frame, at its middle; else None.
         elevation, elevation_std: radians upwards, from an array with an extent in z; else None.
         elevation_aliases: the elevation of each of the `aliases`, likewise.
+        snr_db: after integration, over the noise around it. None in results that were stored without it.
     """
 
     angle: float
@@ -44,6 +45,7 @@ class Target:
     elevation: float | None = None
     elevation_std: float | None = None
     elevation_aliases: tuple[float, ...] = ()
+    snr_db: float | None = None
 
     def position(self, range_m: float) -> tuple[float, float, float]:
         """x along the array, y along broadside and z upwards, at a given range."""

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchmix.faults.floor import local_floors
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.settings import BATCH_SPAN, LEAST_NOVELTY, SCAN_CELLS
 from torchmix.model.axes import DELAY, DOPPLER
@@ -50,9 +51,9 @@ class Scan:
             coords = torch.cat([coords, beside(fit).flatten(1)], 1)
             return self._ranked(fit, scored(fit, coords), fit.axes.apart(coords, fit.coords), 1)
         for thorough in (False, True)[self._last_bins * self._beams.cells <= SCAN_CELLS :]:
-            score, energy, floor = self._map(fit, thorough)
+            score, energy = self._map(fit, thorough)
             # On the grid a peak shows 0.8 of its gain along each axis, in all but the worst corners.
-            least = 0.8 ** (fit.axes.located - 1) * self._thresholds.detection * floor[:, None]
+            least = 0.8 ** (fit.axes.located - 1) * self._thresholds.detection
             bins, columns = _peaks(score, least, 2048)
             kept = self._stand_out(fit, score[bins, columns], bins, columns)
             bins, columns = bins[kept], columns[kept]
@@ -60,7 +61,9 @@ class Scan:
             coords = fit.local.steering.from_plane_wave(coords)
             # In clutter the direction is sought again, in the channels of the whole cell.
             found = _of_pairs(fit, coords, pairs) if fit.is_cluttered else matched(fit, coords, score[bins, columns], 1)
-            found, surplus = self._ranked(fit, found, found.coords.mT[:, :0], floor[bins])
+            found, surplus = self._ranked(
+                fit, found, found.coords.mT[:, :0], local_floors(fit, found.coords).level.clamp_min(1)
+            )
             if (surplus > 0).any():
                 break
         kept = (surplus > 0) | (torch.arange(len(surplus), device=surplus.device) == 0)
@@ -83,22 +86,17 @@ class Scan:
         if 16 * fit.size > fit.readings:  # fewer parameters mimic little but their own surroundings
             scale = local.expansion.curvature * local.whitening / (2 * local.weights.mean().sqrt())
             explained = (local.spread[:-1] * scale).float().contiguous().view(-1, 1, *weights.shape, 2)
-            blocks = beams.blocks(torch.view_as_complex(explained) * local.window.float())
+            explained = torch.view_as_complex(explained)
+            blocks = beams.blocks(explained if local.gain is None else explained * local.gain[..., 0].conj().cfloat())
             energy = torch.maximum(
                 energy - sum(beams.power(x).sum(0) for x in blocks if len(x)), LEAST_NOVELTY * energy
             )
         return beams.power(residual[None, ..., 0]) / energy
 
-    def _map(self, fit: Fit, thorough: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """The gain (bin, column) at the best beam, the atoms' energy (beam, 1), and the floor (bin,).
-
-        The floor is the noise around each range over the fit's own, which a receiver's filter makes differ.
-        """
-        local = fit.local
-        beams = self._beams
-        ranging = self._ranging
-        (weights, residual, energy) = self._normalized(fit)
-        score, floor = energy.new_zeros(ranging.count, len(beams.doppler)), energy.new_ones(ranging.count)
+    def _map(self, fit: Fit, thorough: bool) -> tuple[Tensor, Tensor]:
+        """The gain (bin, column) at the best beam, and the atoms' energy (beam, 1)."""
+        local, beams, ranging, (_, residual, energy) = fit.local, self._beams, self._ranging, self._normalized(fit)
+        score = energy.new_zeros(ranging.count, len(beams.doppler))
         for band, doppler in ranging.doppler_bands(beams.doppler, local.steering.paths):
             bins = ranging.bins(residual, doppler, local.steering.paths)
             rows = self._likely_bins(bins, thorough)
@@ -109,11 +107,8 @@ class Scan:
             part = score[:, band]
             part[rows] = torch.cat(map_blocks(best_beam, beams.blocks(bins[rows])))
             score[:, band] = part
-            if not doppler and (reach := min(8 * ranging.per_sample, (ranging.count - 1) // 2)):
-                power = torch.view_as_real(bins).square().sum((1, 2, 3, 4)) / (weights.sum() * bins.shape[1])
-                around = torch.cat([power[-reach:], power, power[:reach]]).unfold(0, 2 * reach + 1, 1)
-                floor = (around.sort(1).values[:, reach] - weights.square().sum().sqrt() / weights.sum()).clamp_min(1)
-        return score, energy, floor
+        # Of aliases that nothing tells apart, the slowest comes first.
+        return score.mul_(1 - 0.005 * (beams.doppler.abs() > math.pi / self._thresholds.period)), energy
 
     def _likely_bins(self, bins: Tensor, thorough: bool) -> Tensor | slice:
         """Those worth forming beams in, by their power summed over the channels."""

@@ -1,0 +1,157 @@
+"""Antennas that are not as described: a transmitter that is off, a channel that is inverted, or another order.
+
+They show in the gains of the antenna pairs in the strongest range-Doppler cells, without any fit. A dead or inverted
+channel changes the radar's description, after which the estimate is an ordinary one. Another order is only reported,
+since more than one may fit.
+"""
+
+import copy
+import math
+from itertools import permutations
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmix.fitting.settings import DEAD_GAIN, LEAKAGE_CELLS, PLANE_SHARE, SURVEYED_CELLS
+from torchmix.model.axes import DIRECTIONS
+from torchmix.model.fast_time import FastTime
+from torchmix.model.phases import wrap
+from torchmix.model.tensors import abs_squared
+from torchmix.receiver.capture import Capture
+from torchmix.receiver.likelihood import Likelihood
+
+WRONG_ORDER = "antennas in another order"
+
+
+class Survey(NamedTuple):
+    """The strongest Doppler of each of the strongest ranges, with the receivers in the capture's order."""
+
+    gains: Tensor  # (cell, alias, rx, tx), the slowest alias first
+    doppler: Tensor  # (cell,) of that alias, in Doppler cells
+    contrast: Tensor  # (cell,) its power over the median at its range
+
+
+class Finding(NamedTuple):
+    message: str
+    capture: Capture | None = None  # as it should have been described
+
+
+def survey(likelihood: Likelihood, count: int) -> Survey:
+    steering, period, fast = likelihood.steering, likelihood.period, likelihood.steering.fast
+    samples = likelihood.reference if likelihood.readings.side is None else likelihood.expected_samples()
+    bins = samples[None, None] if fast is None else fast.compress(samples.cfloat() * _taper(fast), len(fast.sample))
+    bins = bins[: likelihood.radar.range_bins] if fast else bins
+    power = abs_squared(bins).sum((1, 2, 3))
+    is_peak = (power >= power.roll(1)) & (power >= power.roll(-1))
+    if fast:
+        is_peak[: math.ceil(LEAKAGE_CELLS)] = is_peak[-1] = False
+    bins = bins[(power * is_peak).topk(max(1, min(count, int(is_peak.sum())))).indices].transpose(1, 2)
+    dual = torch.linalg.pinv(steering.code).mT if steering.waveforms == 1 else steering.code.conj()
+    per_alias = 8 * -(-bins.shape[-1] // period)
+    spectra = torch.fft.fft(bins[:, likelihood.order.argsort().to(bins.device)] * dual.to(bins), period * per_alias)
+    power = abs_squared(spectra).sum((1, 2))
+    top, best = power.unflatten(1, (period, -1)).amax(1).max(1)
+    slowest = (best + per_alias // 2) % per_alias - per_alias // 2
+    columns = (slowest[:, None] + per_alias * torch.arange(period, device=best.device)) % power.shape[1]
+    gains = spectra.take_along_dim(columns[:, None, None], 3).movedim(3, 1).to(steering.code)
+    doppler = slowest * (bins.shape[-1] / power.shape[1])
+    return Survey(gains, doppler, top / power.sort(1).values[:, power.shape[1] // 2].clamp_min(1e-30))
+
+
+def _taper(fast: FastTime) -> Tensor:
+    """A chirp's range sidelobes would hide the weaker echoes."""
+    return ((math.pi / 2 * fast.band).cos().square() if fast.spectrum is None else 1 + 0 * fast.band).float()
+
+
+def wiring_fault(capture: Capture, likelihood: Likelihood) -> Finding | None:
+    radar = capture.radar
+    if radar.receivers < 2 or radar.receivers * radar.transmitters < 4 or radar.pulses < radar.transmitters:
+        return None
+    found = survey(likelihood, SURVEYED_CELLS)
+    is_echo = (found.contrast > 4) | (radar.pulses < 4 * radar.transmitters)
+    if not is_echo.any() or torch.linalg.matrix_rank(likelihood.steering.code) < radar.transmitters * (
+        likelihood.steering.waveforms == 1
+    ):
+        return None
+    gains, is_still = found.gains[is_echo].cpu(), (found.doppler[is_echo] == 0).cpu()
+    return _dead_transmitters(capture, likelihood, gains) or _miswired(capture, likelihood, gains, is_still)
+
+
+def _dead_transmitters(capture: Capture, likelihood: Likelihood, gains: Tensor) -> Finding | None:
+    energy, code = abs_squared(gains[:, 0]).sum((0, 1)), capture.radar.code
+    is_heard = ((code != 0).cpu() & likelihood.present.any(0)).any(1)
+    if not (dead := (energy < DEAD_GAIN**2 / 2 * energy.median().max(energy.mean())) & is_heard).any():
+        return None
+    amended = _with_radar(capture, code=code * ~dead.to(code.device)[:, None])
+    # What is left of a weak transmitter's echo must not be taken for anything else.
+    is_kept = ((amended.radar.code != 0).any(0) | (code == 0).all(0)).cpu()
+    valid = capture.present if capture.valid is None or capture.valid.ndim < 3 else capture.valid.cpu()
+    amended.valid = valid & (is_kept if valid.ndim == 2 else is_kept[:, None])
+    return Finding(
+        f"dead transmitters: no echo comes from transmitter {', '.join(map(str, dead.nonzero()[:, 0].tolist()))}. The "
+        "others were used alone, which widens the beam and can leave speeds ambiguous. Check that it is switched on",
+        amended,
+    )
+
+
+def _miswired(capture: Capture, likelihood: Likelihood, gains: Tensor, is_still: Tensor) -> Finding | None:
+    """Most cells must agree, since any one may hold several echoes."""
+    axes, (receivers, transmitters) = likelihood.axes.only(DIRECTIONS), gains.shape[2:]
+    if len(gains) < 2 or not axes.directions:
+        return None
+    grid = torch.stack(torch.meshgrid(axes.direction_grid(4 / axes.directions), indexing="ij")).flatten(1)
+    steering = likelihood.steering_on(axes).select(likelihood.order.argsort().to(likelihood.scale.device))
+    waves = steering.pairs(grid.to(steering.pulse)).flatten(1).to("cpu", torch.complex64)
+    phases = gains.sgn().cfloat()
+    # Several things do not move at just the speed that looks like none.
+    is_still = is_still & (is_still.sum() > min(2, max(1, len(is_still) / 2)))
+    is_possible = ~(is_still[:, None] & (torch.arange(gains.shape[1], device="cpu") > 0))
+    is_heard = gains.abs().amax((0, 1)) > 0
+
+    def unexplained(cells: Tensor) -> float:
+        """The share of its power that one plane wave leaves, in the better half of the cells."""
+        power = abs_squared(cells.flatten(2) @ waves.mH).amax(2) * is_possible
+        return 1 - float(power.amax(1).topk(len(cells) // 2 + 1).values.mean() / is_heard.sum() ** 2)
+
+    if (stated := unexplained(phases)) < 1 - PLANE_SHARE:
+        return None
+    signs = 1 - 2 * torch.eye(max(receivers, transmitters), device="cpu")
+    orders = permutations(range(transmitters)) if transmitters < 5 else _turned(transmitters)
+    options: list[tuple[str, int | tuple[int, ...], Tensor]] = [
+        *(("transmitter", k, phases * signs[k, :transmitters]) for k in range(transmitters)[::-1]),
+        *(("receiver", k, phases * signs[k, :receivers, None]) for k in range(receivers)),
+        *(("transmitters", order, phases[..., order]) for order in orders),
+        *(("receivers", order, phases[:, :, order]) for order in _turned(receivers)),
+    ]
+    left, (what, which, _) = min(((unexplained(option[2]), option) for option in options), key=lambda x: round(x[0], 3))
+    if left > min(stated / 3, 1 - PLANE_SHARE):
+        return None
+    if isinstance(which, tuple):
+        return Finding(
+            f"{WRONG_ORDER}: the echoes are plane waves only if the {what} at the stated positions are numbers "
+            f"{', '.join(map(str, which))}. As stated, the angles are wrong, so all points are suspects. Check "
+            f"the order of the {what}, and where the frame was cut"
+        )
+    radar, is_it = capture.radar, signs[which, : transmitters if what == "transmitter" else receivers] < 0
+    if what == "transmitter":
+        amended = _with_radar(capture, code=torch.where(is_it.to(radar.code.device)[:, None], -radar.code, radar.code))
+    else:
+        amended = _with_radar(capture, rx_phases=wrap(radar.rx_phases + math.pi * is_it.to(radar.rx_phases)))
+    return Finding(
+        f"an inverted {what}: the echoes make sense only with the sign of {what} {which} reversed, which was assumed. "
+        "State it in the radar's gains, or run torchmix calibrate with a reflector",
+        amended,
+    )
+
+
+def _turned(count: int) -> list[tuple[int, ...]]:
+    """The orders that start elsewhere, and the reverse."""
+    return [*(tuple((k + first) % count for k in range(count)) for first in range(1, count)), tuple(range(count))[::-1]]
+
+
+def _with_radar(capture: Capture, **fields: Tensor) -> Capture:
+    other = copy.copy(capture)
+    other.radar = copy.copy(capture.radar)
+    vars(other.radar).update(fields)
+    return other
