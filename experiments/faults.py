@@ -15,6 +15,9 @@ from torchmix.studies.scoring import pair_up
 
 BOARD = (uniform_radar(2, 4, 64, "tdm"), 4, 0.1, 0.01)  # the radar, precise receivers, weak amplitude, noise
 MIXED = (tm.Radar.paper(), 2, 0.01, 0.003)
+TIMING = {"chirp_slope_hz_per_s": 2e13, "sample_rate_hz": 4e6, "pulse_interval_s": 6e-5, "samples_per_pulse": 64}
+RAW = (tm.Radar(**vars(BOARD[0]) | TIMING), 4, 0.01, 0.05)
+PULSE, SAMPLE = np.arange(64)[:, None], np.arange(64)
 RNG = np.random.default_rng(0)
 Change = Callable[[np.ndarray], np.ndarray]
 
@@ -33,6 +36,12 @@ def rows(x: np.ndarray, *chosen: int) -> np.ndarray:
 
 def flip(x: np.ndarray) -> np.ndarray:
     return np.where((RNG.random(x.shape) < 0.02) & ~rows(x, 0, 1), -x.conj(), x)
+
+
+def less_mean(x: np.ndarray) -> np.ndarray:
+    """For each of two transmitters in turn."""
+    loops = x.reshape(len(x), -1, 2, *x.shape[2:])
+    return (loops - loops.mean(1, keepdims=True)).reshape(x.shape)
 
 
 # Each changes the code, the echo, the noise, the true thresholds or the readings.
@@ -55,6 +64,24 @@ FAULTS: dict[str, tuple[tuple, dict[str, Change]]] = {
         MIXED,
         {"code": lambda x: x * gains(10, 0.5, 3), "echo": lambda x: x * gains(10, 0.5, 3)},
     ),
+    "no mean over the pulses": (BOARD, {"readings": less_mean}),
+    "jitter of 3°": (BOARD, {"echo": lambda x: x * gains(64, 0, 3).T}),
+    "raw: no mean over the pulses": (RAW, {"readings": less_mean}),
+    "raw: Hann windows on both axes": (
+        RAW,
+        {"readings": lambda x: x * np.hanning(66)[1:-1] * np.hanning(66)[1:-1, None]},
+    ),
+    "raw: jitter of 3°": (RAW, {"echo": lambda x: x * gains(64, 0, 3)}),
+    "raw: unequal delays": (RAW, {"echo": lambda x: x * np.exp(0.005j * RNG.normal(size=(4, 1, 1)) * (SAMPLE - 31.5))}),
+    "raw: vibration": (RAW, {"echo": lambda x: x * np.exp(0.1j * np.sin(0.5 * PULSE))}),
+    "raw: leakage 20 dB up": (RAW, {"echo": lambda x: x + 10 * white(4, 1, 1) * np.exp(0.02j * SAMPLE)}),
+    "raw: a settling filter": (RAW, {"echo": lambda x: x + 2 * white(4, 1, 1) * 0.6**SAMPLE}),
+    "raw: crossing chirps": (RAW, {"noise": lambda x: x * (1 + 200 * (abs(SAMPLE - 64 * RNG.random((64, 1))) < 3))}),
+    "raw: lost packets": (RAW, {"readings": lambda x: x * ((64 * PULSE + SAMPLE) // 91 % 9 != 4)}),
+    "raw: compression": (RAW, {"echo": lambda x: 2 * (np.tanh(x.real / 2) + 1j * np.tanh(x.imag / 2))}),
+    "raw: a wandering tone": (RAW, {"noise": lambda x: x + 0.1 * white(4, 64, 1) * np.exp(2j * SAMPLE)}),
+    "raw: a dead transmitter": (RAW, {"code": lambda x: x * [[1], [0]]}),
+    "raw: cut 20 samples late": (RAW, {"readings": lambda x: np.roll(x, 20, 2)}),
 }
 
 
@@ -64,11 +91,12 @@ def trial(setting: tuple, changes: dict[str, Change]) -> tm.Capture:
     def changed(name: str, x: object) -> np.ndarray:
         return changes.get(name, lambda same: same)(np.asarray(x))
 
-    scene = tm.Scene([0.3, -0.55], [0.9, -0.5], np.exp(2j * np.pi * RNG.random(2)) * [1, weak])
-    echo = changed("echo", scene.echo(tm.Radar(radar.tx_positions, radar.rx_positions, changed("code", radar.code))))
+    amplitude = np.exp(2j * np.pi * RNG.random(2)) * [1, weak]
+    scene = tm.Scene([0.3, -0.55], [0.9, -0.5], amplitude, [7.3, 16.1] if radar.is_raw else None)
+    echo = changed("echo", scene.echo(radar.with_code(changed("code", radar.code))))
     mask, stated = np.arange(radar.receivers) < precise, tm.level_thresholds(radar, np.mean(abs(echo) ** 2))
     readings = tm.MixedQuantizer(mask, changed("thresholds", stated))(
-        echo + changed("noise", noise_std * white(*echo.shape))
+        echo + changed("noise", noise_std * white(*echo.shape)), raw=radar.is_raw
     )
     return tm.Capture(radar, changed("readings", readings), mask, stated, truth=scene)
 
@@ -91,8 +119,11 @@ def main() -> None:
     options = parse(__doc__)
     trials, names = (1, list(FAULTS)[:1]) if options.quick else (20, list(FAULTS))
     run(BOARD, {}, 1)  # warms up
-    clean = {id(setting): run(setting, {}, trials) for setting in (BOARD, MIXED)}
-    table = [[name, *clean[id(setting)][:3], 1.0] for name, setting in (("none", BOARD), ("mixed: none", MIXED))]
+    clean = {id(setting): run(setting, {}, trials) for setting in (BOARD, MIXED, RAW)}
+    table = [
+        [name, *clean[id(setting)][:3], 1.0]
+        for name, setting in (("none", BOARD), ("mixed: none", MIXED), ("raw: none", RAW))
+    ]
     for name in names:
         *figures, seconds = run(*FAULTS[name], trials)
         table.append([name, *figures, round(seconds / clean[id(FAULTS[name][0])][3], 1)])

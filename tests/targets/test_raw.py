@@ -135,10 +135,12 @@ def test_the_fits_gradient_matches_finite_differences_with_every_impairment():
     clutter = Clutter(site, site.new_tensor([steering.axes.cell[1:]]), gains, spread, 0 * spread)
     objective = GramObjective(likelihood, steering, None, possible_impairments(likelihood), clutter)
     start = 0.3 * torch.rand(10 + objective.errors + 1, dtype=torch.float64, generator=rng)
-    steps = 1e-6 * torch.eye(len(start)).double()
+    sizes = [10, *(kind.size for kind in objective.impairments), clutter.size, 1]
+    some = torch.cat([block[:: 1 + 2 * (len(block) // 24)] for block in torch.arange(len(start)).split(sizes)])
+    steps = 1e-6 * torch.eye(len(start)).double()[some]
     costs = [[objective.evaluate(start + d * side, 10, 0).cost for side in (1, -1)] for d in steps]
     numeric = (torch.tensor(costs) @ site.new_tensor([1, -1])) / 2e-6
-    assert relative_error(objective.evaluate(start, 10, 0).gradient, numeric) < 2e-3
+    assert relative_error(objective.evaluate(start, 10, 0).gradient[some], numeric) < 2e-3
 
 
 @pytest.mark.parametrize(

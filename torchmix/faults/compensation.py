@@ -102,7 +102,8 @@ class Compensation:
         """The quick remedies that pass their tests, and by Bayes factor the impairments that gain more than noise."""
         if self._last is None or self._last[0] is not fit:
             # Leakage from further out than the radar itself is taken up by clutter cells, which are solved together.
-            kinds = [kind for kind in self._lacking(fit) if not isinstance(kind, Leakage)]
+            has_offsets = any(kind.is_at_the_radar for kind in fit.objective.impairments)
+            kinds = [kind for kind in self._lacking(fit) if has_offsets or not isinstance(kind, Leakage)]
             likely = [x for x in score_tests(fit, kinds) if x.is_significant]
             tests: tuple[Test, ...] = (
                 noise.for_dead_receivers,
@@ -118,7 +119,8 @@ class Compensation:
 
     def _lacking(self, fit: Fit) -> list[Impairment]:
         fitted = [kind.unscaled for kind in fit.objective.impairments]
-        return [kind for kind in self.possible if kind not in fitted]
+        has_leakage = any(isinstance(kind, Leakage) for kind in fitted)
+        return [kind for kind in self.possible if kind not in fitted and not (has_leakage and kind.is_at_the_radar)]
 
 
 def _of_clutter(fit: Fit, score: Score) -> float:
@@ -128,7 +130,11 @@ def _of_clutter(fit: Fit, score: Score) -> float:
 
 
 def _with(fit: Fit, score: Score) -> Fit:
-    impairments = (*fit.objective.impairments, score.impairment)
+    holds_offsets = isinstance(score.impairment, Leakage)
+    impairments = (
+        *(x for x in fit.objective.impairments if not (holds_offsets and x.is_at_the_radar)),
+        score.impairment,
+    )
     return fit.changed(impairments=impairments, effort=TRIAL if fit.objective.is_dense else ROUGH)
 
 

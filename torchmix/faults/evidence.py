@@ -62,7 +62,7 @@ def _uncoupled(fit: Fit, distortions: list[Distortion]) -> list[Score]:
     def scores(key: tuple) -> list[Score]:
         """Of those that share their carriers."""
         x = local.signal if kinds[key].stage else local.echo if local.gain is None else local.echo * local.gain
-        sums = kinds[key].sums(x.cfloat(), residual, weights)
+        sums = kinds[key].sums(x.to(torch.complex64), residual, weights)
         return [score(kind, *sums) for kind in distortions if (type(kind).sums, type(kind).carriers) == key]
 
     def score(kind: Distortion, residual: Tensor, weights: Tensor) -> Score:
@@ -93,10 +93,13 @@ def _decoys(kind: Distortion, residual: Tensor, weights: Tensor) -> Iterator[Ten
     if isinstance(kind, Transient):  # still clutter is the same in every pulse too, but also in their later samples
         yield residual.roll(residual.shape[-1] // 2, -1)
     if isinstance(kind, Gain) and field.spread.shape[1] == 1 and receivers > 1:  # clutter fills the next beams too
-        share = weights.sum((0, 2, 3)) / weights.sum()
-        beam = phasor(torch.arange(receivers, device=weights.device) * (2 * math.pi / receivers))
-        beam = beam - (beam * share).sum()
-        beam = (beam / (abs_squared(beam) @ share + 1e-9).sqrt())[:, None, None]
+        share = weights.sum((0, 3))[..., None]
+        share = share / share.sum(0).clamp_min(1e-30)
+        beam = phasor(torch.arange(receivers, device=weights.device).to(weights) * (2 * math.pi / receivers))[
+            :, None, None
+        ]
+        beam = beam - (beam * share).sum(0)
+        beam = beam / ((abs_squared(beam) * share).sum(0) + 1e-9).sqrt()
         yield from (residual * beam, residual * beam.conj())
 
 

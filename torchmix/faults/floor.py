@@ -66,6 +66,17 @@ def stands_out(fit: Fit, coords: Tensor, gain: float) -> bool:
     return not beam > 1.5 or gain > beam * min(math.log(2 * samples) + 1.5, samples / 4)
 
 
+def redundancy(fit: Fit, axis: int = 2) -> float:
+    """How many residual samples along fast time, or along axis 1 the pulses, are worth one: tones are alike in all."""
+    if not fit.likelihood.radar.is_raw:
+        return 1.0
+    residual = (
+        fit.local.residual[:, :: 1 + fit.local.residual.numel() // (1 << 16)] if axis == 2 else fit.local.residual
+    )
+    power = abs_squared(torch.fft.fft(residual / residual.abs().max(), dim=axis)).sum((0, 3 - axis))
+    return float(len(power) * (power / power.sum()).square().sum())
+
+
 def _along_doppler(rest: Tensor, shares: Tensor) -> Tensor:
     """(point,), from (point, channel, pulse) residuals and their variances."""
     if rest.shape[-1] < 8:

@@ -20,8 +20,8 @@ from torchmix.receiver.likelihood import Likelihood, Removal
 
 CLUTTER, UNEXPLAINED = "echoes that are no plane waves", "unexplained"
 LEAKAGE_MESSAGE = (
-    f"{LEAKAGE}: still echoes in the first range cells come from the radar itself, and are suspects. This is usual, "
-    "and needs no cure"
+    f"{LEAKAGE}: still echoes in the first range cells are no plane waves, and come from the radar itself. They are "
+    "suspects. This is usual, and needs no cure"
 )
 
 

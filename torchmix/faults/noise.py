@@ -10,6 +10,7 @@ from scipy.special import fdtri
 from torch import Tensor
 
 from torchmix.faults.evidence import at_own_noise
+from torchmix.faults.floor import redundancy
 from torchmix.faults.screening import BURST, DEAD, STUCK, is_constant
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.settings import (
@@ -194,7 +195,11 @@ def _for_groups(fit: Fit, groups: Tensor) -> Remedy | None:
     leverage = summed(local.leverage) if fit.objective.is_dense else 0 * values
     slope, curvature = map(summed, local.by_log_eta)
     slope, curvature = slope + leverage, curvature + 1 / 4
-    if (slope.square() / curvature).sum() < used.sum() + TEST_MARGIN:
+    if (statistic := (slope.square() / curvature).sum()) < used.sum() + TEST_MARGIN:
+        return None
+    if likelihood.radar.is_raw and statistic < 2 * (used.sum() + TEST_MARGIN) * redundancy(
+        fit, 1 if groups.shape[2] > 1 else 2
+    ):
         return None
     # Of a raw frame, an even sample of the readings sets the levels. All of them then judge those.
     group, stride = likelihood.per_part(groups), 2 * (len(terms.gap) >> 18) + 1

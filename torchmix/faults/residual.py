@@ -7,6 +7,7 @@ import torch
 from scipy.special import gammainccinv
 from torch import Tensor
 
+from torchmix.faults.floor import redundancy
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.settings import LEAST_CORRELATION, RAISED_LEVEL, TEST_LEVEL
 from torchmix.model.axes import DELAY, DOPPLER, RANGE_DOPPLER
@@ -37,10 +38,13 @@ def colours(fit: Fit) -> list[Colour]:
         / 2
         / max(float(power.sum() ** 2 / power.square().sum().clamp_min(1e-300)), 1) ** 0.5
     )
-    found = []
+    found, repeats = [], redundancy(fit)
 
     products = residual[:, 1:] * residual[:, :-1].conj()
-    if products.sum().abs() > (math.sqrt(-math.log(TEST_LEVEL)) + bias) * abs_squared(products).sum().sqrt():
+    if (
+        products.sum().abs()
+        > (math.sqrt(-math.log(TEST_LEVEL)) + bias) * (repeats * abs_squared(products).sum()).sqrt()
+    ):
         # That of a first-order autoregression, at the most that fitting can have hidden.
         correlation = products.sum() / power.sum()
         pole = correlation.sgn() * (
@@ -54,7 +58,7 @@ def colours(fit: Fit) -> list[Colour]:
     residual, power = residual.flatten(1), power.flatten(1)
     covariance, variance = residual @ residual.mH, (power @ power.mT).triu(1)
     pairs = variance > 4  # coarse receivers may have next to no telling pulse in common
-    statistic = (abs_squared(covariance)[pairs] / variance[pairs]).sum()
+    statistic = (abs_squared(covariance)[pairs] / variance[pairs]).sum() / repeats
     if pairs.any() and statistic.sqrt() > math.sqrt(gammainccinv(int(pairs.sum()), TEST_LEVEL)) + bias * math.sqrt(
         len(power) - 1
     ):

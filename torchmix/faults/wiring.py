@@ -40,7 +40,11 @@ class Finding(NamedTuple):
 def survey(likelihood: Likelihood, count: int) -> Survey:
     steering, period, fast = likelihood.steering, likelihood.period, likelihood.steering.fast
     samples = likelihood.reference if likelihood.readings.side is None else likelihood.expected_samples()
-    bins = samples[None, None] if fast is None else fast.compress(samples.cfloat() * _taper(fast), len(fast.sample))
+    bins = (
+        samples[None, None]
+        if fast is None
+        else fast.compress(samples.to(torch.complex64) * _taper(fast), len(fast.sample))
+    )
     bins = bins[: likelihood.radar.range_bins] if fast else bins
     power = abs_squared(bins).sum((1, 2, 3))
     is_peak = (power >= power.roll(1)) & (power >= power.roll(-1))
@@ -100,21 +104,22 @@ def _miswired(capture: Capture, likelihood: Likelihood, gains: Tensor, is_still:
     axes, (receivers, transmitters) = likelihood.axes.only(DIRECTIONS), gains.shape[2:]
     if len(gains) < 2 or not axes.directions:
         return None
-    grid = torch.stack(torch.meshgrid(axes.direction_grid(4 / axes.directions), indexing="ij")).flatten(1)
+    grid = torch.stack(torch.meshgrid(axes.direction_grid(12 / axes.directions**2), indexing="ij")).flatten(1)
     steering = likelihood.steering_on(axes).select(likelihood.order.argsort().to(likelihood.scale.device))
     waves = steering.pairs(grid.to(steering.pulse)).flatten(1).to("cpu", torch.complex64)
-    phases = gains.sgn().cfloat()
+    phases = gains.sgn().to(torch.complex64)
     # Several things do not move at just the speed that looks like none.
     is_still = is_still & (is_still.sum() > min(2, max(1, len(is_still) / 2)))
     is_possible = ~(is_still[:, None] & (torch.arange(gains.shape[1], device="cpu") > 0))
     is_heard = gains.abs().amax((0, 1)) > 0
 
-    def unexplained(cells: Tensor) -> float:
-        """The share of its power that one plane wave leaves, in the better half of the cells."""
+    def unexplained(cells: Tensor) -> Tensor:
+        """(2,): the share of its power that one plane wave leaves, in all cells and in the better half."""
         power = abs_squared(cells.flatten(2) @ waves.mH).amax(2) * is_possible
-        return 1 - float(power.amax(1).topk(len(cells) // 2 + 1).values.mean() / is_heard.sum() ** 2)
+        left = 1 - power.amax(1).sort(descending=True).values / is_heard.sum() ** 2
+        return torch.stack([left.mean(), left[: len(cells) // 2 + 1].mean()]).clamp_min(1e-2)
 
-    if (stated := unexplained(phases)) < 1 - PLANE_SHARE:
+    if (stated := unexplained(phases)).max() < (1 - PLANE_SHARE) / 2:
         return None
     signs = 1 - 2 * torch.eye(max(receivers, transmitters), device="cpu")
     orders = permutations(range(transmitters)) if transmitters < 5 else _turned(transmitters)
@@ -124,9 +129,11 @@ def _miswired(capture: Capture, likelihood: Likelihood, gains: Tensor, is_still:
         *(("transmitters", order, phases[..., order]) for order in orders),
         *(("receivers", order, phases[:, :, order]) for order in _turned(receivers)),
     ]
-    left, (what, which, _) = min(((unexplained(option[2]), option) for option in options), key=lambda x: round(x[0], 3))
-    if left > min(stated / 3, 1 - PLANE_SHARE):
+    left = torch.stack([unexplained(option[2]) for option in options])
+    ratio = (left / stated).masked_fill(left > 1 - PLANE_SHARE, 1).amin(1).round(decimals=3)
+    if ratio.min() > 1 / 3:
         return None
+    what, which, _ = options[int(ratio.argmin())]
     if isinstance(which, tuple):
         return Finding(
             f"{WRONG_ORDER}: the echoes are plane waves only if the {what} at the stated positions are numbers "

@@ -13,8 +13,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchmix.fitting.field import Field
+from torchmix.fitting.field import Field, cosines
 from torchmix.fitting.impairments import NEPER_DB, Impairment
+from torchmix.model.axes import DELAY, DOPPLER, Axes
 from torchmix.model.tensors import abs_squared
 from torchmix.receiver.likelihood import Likelihood
 
@@ -79,6 +80,12 @@ class Gain(Distortion):
 
     def derivative(self, x: Tensor, patterns: Sequence[Tensor], change: Tensor, adjoint: bool = False) -> Tensor:
         return change * (1 + (patterns[0].conj() if adjoint else patterns[0]))
+
+    def unseen_variance(self, errors: Tensor, axes: Axes) -> Tensor:
+        """The slope of phase is taken to be twice the size of the next two cosines."""
+        phase = self.field.pattern(errors)[0].flatten(1).mean(0).imag
+        variance = 4 * (cosines(4, len(phase), phase)[2:] @ phase / len(phase)).square().mean() * 12 / len(phase) ** 2
+        return axes.stack({DELAY if self.field.varies_in_fast_time else DOPPLER: variance[None]}, variance[None])[:, 0]
 
     def message(self, errors: Tensor, likelihood: Likelihood) -> str:
         each = 1 + self.field.pattern(errors)[0].flatten(1)

@@ -10,6 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchmix.model.axes import Axes
 from torchmix.model.steering import Steering
 from torchmix.receiver.likelihood import Likelihood
 
@@ -29,6 +30,10 @@ class Impairment:
 
     def message(self, errors: Tensor, likelihood: Likelihood) -> str:
         raise NotImplementedError
+
+    def unseen_variance(self, errors: Tensor, axes: Axes) -> Tensor:
+        """(axis,): what it adds to every target by slopes of phase that no fit can see, if those are like the rest."""
+        return errors.new_zeros(len(axes))
 
 
 class ChannelErrors(Impairment):
@@ -63,11 +68,11 @@ class ChannelErrors(Impairment):
         by_tx = by_tx.unflatten(-1, transmitter_echoes.shape[-2:])
         return by_tx.addcmul_(self.basis[:, : self._receivers, None], transmitter_echoes.sum(-3, keepdim=True))
 
-    def direction_variance(self, errors: Tensor) -> Tensor:
-        """(direction,): what the unseen slopes add to every target, if they are like the errors that can be seen."""
+    def unseen_variance(self, errors: Tensor, axes: Axes) -> Tensor:
         phases = self.basis.imag.any(-1)
         spread = max(float(errors.square().mean()), float(errors[phases].square().mean()) if phases.any() else 0)
-        return spread * self.USUAL**2 * torch.linalg.pinv(self.slope @ self.slope.mT).diagonal()
+        variance = spread * self.USUAL**2 * torch.linalg.pinv(self.slope @ self.slope.mT).diagonal()
+        return torch.nn.functional.pad(variance, (0, len(axes) - axes.directions))
 
     def message(self, errors: Tensor, likelihood: Likelihood) -> str:
         logarithms = errors.to(self.basis) @ self.basis

@@ -65,7 +65,9 @@ class Local:
     @cached_property
     def residual(self) -> Tensor:
         """The same as the echo sees it, through the gain."""
-        return self.signal_residual if self.gain is None else self.signal_residual * self.gain.conj().cfloat()
+        return (
+            self.signal_residual if self.gain is None else self.signal_residual * self.gain.conj().to(torch.complex64)
+        )
 
     @cached_property
     def by_log_eta(self) -> tuple[Tensor, Tensor]:

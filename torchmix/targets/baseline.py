@@ -23,6 +23,8 @@ from torchmix.targets.ranging import Ranging
 from torchmix.targets.result import Result
 from torchmix.targets.thresholds import Thresholds
 
+_TRAINING = [side * cells for side in (-1, 1) for cells in range(2, 14, 2)]  # range cells from a peak
+
 
 def fft_cfar(likelihood: Likelihood, thresholds: Thresholds, least: int, most: int) -> Result:
     radar, axes, device = likelihood.radar, likelihood.axes, likelihood.scale.device
@@ -45,13 +47,13 @@ def fft_cfar(likelihood: Likelihood, thresholds: Thresholds, least: int, most: i
             return torch.stack([best, best, mean]), torch.zeros_like(power[..., 0])
         # A random code spreads a part of each echo over all Dopplers of its beams. Peaks hardly raise a geometric mean.
         floor = (power[..., ::2].clamp_min(1e-30).log_().mean(2, keepdim=True) + euler_gamma).exp()
-        return torch.stack([power.mul_(power > thresholds.detection * floor).amax(1), best, mean]), floor[..., 0]
+        return torch.stack([power.mul_(power > thresholds.detection * floor / 1.5).amax(1), best, mean]), floor[..., 0]
 
     maps, floors = zip(*map_blocks(best_beam, beams.blocks(bins)), strict=True)
     height, best, mean = torch.cat(maps, 1)
     # The noise is the median over Doppler, or over range if that has sidelobes. A chirp's window leaves none.
     noise = best.sort(1).values[:, best.shape[1] // 2, None] if best.shape[1] >= 32 and not leaks else best.median()
-    if radar.waveform is not None or best.shape[1] < 32:
+    if (radar.waveform is not None or best.shape[1] < 32) and not leaks:
         noise = torch.maximum(noise, _median_over_range(best, ranging.per_sample))
     best_over_mean = -math.log(1 - 0.5 ** (1 / (radar.transmitters * radar.receivers)))  # of independent beams
     noise = (noise / best_over_mean).clamp_min(1e-30).expand_as(best)
@@ -62,11 +64,20 @@ def fft_cfar(likelihood: Likelihood, thresholds: Thresholds, least: int, most: i
     count = max(int((ratio > thresholds.detection).sum()), min(least, int((ratio > 0).sum())))
     rows, columns = torch.unravel_index(ratio.topk(min(count, most)).indices, height.shape)
 
-    turned = bins[rows] * phasor(-beams.doppler[columns, None, None, None] * steering.pulse)
-    response = steering.by_pair(turned).flatten(1) @ beams.pairs.flatten(1).mH  # (cell, beam)
-    power = abs_squared(response) / noise_gain.mT
-    shaped = power.view(len(power), *beams.shape)
-    snr = power / torch.maximum(torch.cat(floors)[rows], noise[rows, columns, None])
+    def responses(ranges: Tensor) -> Tensor:
+        """(cell, beam), at the cells' own Dopplers."""
+        turned = bins[ranges % len(bins)] * phasor(-beams.doppler[columns, None, None, None] * steering.pulse)
+        return steering.by_pair(turned).flatten(1) @ beams.pairs.flatten(1).mH
+
+    power = abs_squared(response := responses(rows)) / noise_gain.mT
+    shaped, floor = (
+        power.view(len(power), *beams.shape),
+        torch.maximum(torch.cat(floors)[rows] / 1.5, noise[rows, columns, None]),
+    )
+    if leaks and len(bins) > 28 * ranging.per_sample:  # range sidelobes lie in the beam of their echo alone
+        around = [abs_squared(responses(rows + step * ranging.per_sample)) for step in _TRAINING]
+        floor[1:] = torch.maximum(floor, _middle(around) / (math.log(2) * noise_gain.mT))[1:]
+    snr = power / floor
     is_peak = power == local_maximum(shaped, tuple(range(1, shaped.ndim))).view_as(power)
     # A further direction must stand above the sidelobes of an even array, of 13 dB.
     is_peak &= (power > 0.1 * power.amax(1, keepdim=True)) & (snr > thresholds.detection)
@@ -84,7 +95,11 @@ def fft_cfar(likelihood: Likelihood, thresholds: Thresholds, least: int, most: i
     spread = (1 / 48 + 1.5 / math.pi**2 / snr[cell, beam]).sqrt()
     std, inside = spread[:, None] * coords.new_tensor(axes.cell), (~thresholds.is_outside(axes, coords)).tolist()
     found = [
-        Detection(*fields) for *fields, kept in zip(coords.mT, amplitude.tolist(), std, inside, strict=True) if kept
+        Detection(*fields, snr=ratio)
+        for *fields, ratio, kept in zip(
+            coords.mT, amplitude.tolist(), std, snr[cell, beam].tolist(), inside, strict=True
+        )
+        if kept
     ]
     variance = mean.median() / (steering.pulse_energy * window.square().mean()) * (1 + radar.real_sampling)
     return Result(
@@ -99,8 +114,11 @@ def _median_over_range(power: Tensor, per_cell: int) -> Tensor:
     """(bin, column), over 12 range cells to either side."""
     if len(power) <= 28 * per_cell:
         return power.median()
-    around = [power.roll(side * cells * per_cell, 0) for side in (-1, 1) for cells in range(2, 14, 2)]
-    return torch.stack(around, 2).sort(2).values[..., 6]
+    return _middle([power.roll(step * per_cell, 0) for step in _TRAINING])
+
+
+def _middle(values: list[Tensor]) -> Tensor:
+    return torch.stack(values, 2).sort(2).values[..., len(values) // 2]
 
 
 def _window(count: int, tapered: bool, device: torch.device) -> Tensor:

@@ -11,7 +11,7 @@ from torchmix.faults.compensation import Compensation
 from torchmix.faults.evidence import score_tests
 from torchmix.faults.messages import name_of
 from torchmix.faults.screening import CONTRARY
-from torchmix.fitting.distortions import DcOffsets
+from torchmix.fitting.distortions import DcOffsets, Gain
 from torchmix.fitting.fit import Fit, descend, objective_for
 from torchmix.fitting.impairments import ChannelErrors, Impairment
 from torchmix.fitting.settings import CLUTTER_TOLERANCE, GLANCE, MOST_WAVES, ROUGH, SAME_PEAK, SMALL_GAIN, TEST_MARGIN
@@ -140,7 +140,9 @@ class Detector:
         """Keep each impairment only if it beats the targets that can mimic it. Also gives the mimics that lost."""
         beaten = []
         for impairment in () if fit.objective.clutter.is_deep else fit.objective.impairments[::-1]:
-            if impairment.is_at_the_radar and fit.likelihood.radar.is_raw:  # where no target is
+            # No target is at the radar itself, and none shapes the noise as a window does.
+            is_window = isinstance(impairment, Gain) and fit.likelihood.noise_weight is not None
+            if (impairment.is_at_the_radar or is_window) and fit.likelihood.radar.is_raw:
                 continue
             mimic = self._mimic(fit, impairment)
             discount = max(mimic.order - fit.order - 1, 0) * self._thresholds.margin  # as for a run of additions

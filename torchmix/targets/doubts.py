@@ -28,10 +28,10 @@ class Doubts:
 
     def __init__(self, fit: Fit, thresholds: Thresholds, std: Tensor, is_sought: bool) -> None:
         self._fit, self._is_sought, self.messages = fit, is_sought, list[str]()
-        self._floor, self._energy = local_floors(fit, fit.coords)
+        self.floor, self._energy = local_floors(fit, fit.coords)
         self._reasons: list[tuple[str, Tensor]] = []
         if not is_sought:
-            self._floor = torch.ones_like(self._floor)
+            self.floor = torch.ones_like(self.floor)
             return
 
         def is_noise(level: Tensor) -> Tensor:
@@ -41,9 +41,9 @@ class Doubts:
             self._add(name, shares > 0, sideband_message(name, shares))
         raised, unexplained = ridges(fit)
         if not raised:  # then the noise is nowhere lower, and only the fit itself has emptied the residual
-            self._floor = self._floor.clamp_min(1)
+            self.floor = self.floor.clamp_min(1)
         for colour in colours(fit):
-            self._floor = torch.maximum(self._floor, colour.excess.to(self._floor))
+            self.floor = torch.maximum(self.floor, colour.excess.to(self.floor))
             self._add(colour.name, is_noise(colour.excess), colour_message(colour))
         if unexplained and not fit.is_cluttered:
             axes = fit.axes.only(RANGE_DOPPLER)
@@ -52,7 +52,7 @@ class Doubts:
                 sites = line.taken(fit.coords, fit.axes), line.taken(unexplained.site, axes)
                 is_in_line |= line.apart(*sites, thresholds.period)[:, 0] < 1.5
             self._add(UNEXPLAINED, is_in_line & (fit.wald < unexplained.nats), unexplained_message(fit, unexplained))
-        self._add(RAISED, is_noise(self._floor), raised_message(fit, raised) if raised else "")
+        self._add(RAISED, is_noise(self.floor), raised_message(fit, raised) if raised else "")
 
     def of_points(self, points: dict[int, Detection]) -> dict[int, Detection]:
         """For the fit's own targets, by their numbers."""
@@ -61,7 +61,7 @@ class Doubts:
             for k in are_suspects.nonzero()[:, 0].tolist():
                 names[k] = name
         named = [x._replace(reason=x.reason or name) for x, name in zip(points.values(), names, strict=True)]
-        return dict(enumerate(self._floored(named, self._fit.coords, self._floor, self._energy, 0.5)))
+        return dict(enumerate(self._floored(named, self._fit.coords, self.floor, self._energy, 0.5)))
 
     def of_others(self, found: list[Detection]) -> list[Detection]:
         """For the points that stand for clutter cells and clusters. Their error bars already hold their own rest."""

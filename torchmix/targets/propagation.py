@@ -71,7 +71,8 @@ class ModelChoice:
         cells, stakes = Cells(fit, self._thresholds), fit.strength * self._difference(fit)
         # A derivative's worth of difference takes a pair of points that partly cancel, so they can be the stronger.
         most = torch.minimum(10 * stakes, fit.strength / 10)
-        beams = fit.axes.only(DIRECTIONS).apart(*[fit.coords[: fit.axes.directions]] * 2)
+        cosines = fit.coords[: fit.axes.directions]
+        beams = fit.axes.only(DIRECTIONS).apart(cosines, cosines)
         is_made = ((torch.maximum(cells.apart(cells.sites), beams) < 1.5) & (fit.strength < most[:, None])).any(0)
         if not is_made.any():
             return None

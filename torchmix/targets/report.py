@@ -2,13 +2,11 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from torchmix.faults.compensation import Compensation
 from torchmix.faults.messages import CLUTTER, clutter_message, compensation_messages, name_of
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.impairments import ChannelErrors
 from torchmix.model.status import Status
 from torchmix.targets.cells import Cells
 from torchmix.targets.clutter import clutter_detections
@@ -30,14 +28,14 @@ def report(
     fit = solution.fit
     if not (math.isfinite(fit.cost) and fit.covariance.isfinite().all()):
         return Result(Status.NON_FINITE)
-    std = _deviations(fit)
+    doubts = Doubts(fit, thresholds, _fitted_std(fit), is_sought=compensation is not None)
+    std = _deviations(fit, doubts.floor)
     points, stand_ins, misfit = _detections(fit, std), list[Detection](), list[str]()
     if compensation is not None:
         members, stand_ins = clutter_detections(Cells(fit, thresholds)) if fit.sources else (std[:0], [])
         for k in members[:, : fit.order].any(0).nonzero()[:, 0].tolist():
             points[k] = points[k]._replace(reason=CLUTTER)
         misfit = compensation_messages(compensation, fit)
-    doubts = Doubts(fit, thresholds, std, is_sought=compensation is not None)
     points, stand_ins = doubts.of_points(points), doubts.of_others(stand_ins)
     misfit += [clutter_message(len(members))] if any(not x.reason for x in stand_ins) else []
     for cluster, peaks in unresolved_clusters(fit, std, [k for k, point in points.items() if not point.reason]):
@@ -51,11 +49,8 @@ def report(
         is_new = (fit.axes.apart(mimic.coords, fit.coords) > 0.5).all(1).tolist()
         found += [x._replace(reason=name) for k, x in _detections(mimic, _fitted_std(mimic)).items() if is_new[k]]
     for impairment, errors in fit.objective.errors_of(fit.parameters).items():
-        if isinstance(impairment, ChannelErrors):
-            unseen = torch.nn.functional.pad(
-                impairment.direction_variance(errors), (0, len(fit.axes) - fit.axes.directions)
-            )
-            found = [x._replace(std=(x.std.square() + unseen).sqrt()) for x in found]
+        unseen = impairment.unseen_variance(errors, fit.axes)
+        found = [x._replace(std=(x.std.square() + unseen).sqrt()) for x in found]
     targets = as_targets(fit.likelihood, found)
     if outside := sum(target.reason == OUTSIDE for target in targets):
         misfit.append(
@@ -80,7 +75,7 @@ def _fitted_std(fit: Fit) -> Tensor:
     return fit.covariance.diagonal()[: fit.coords.numel()].view_as(fit.coords).sqrt()
 
 
-def _deviations(fit: Fit) -> Tensor:
+def _deviations(fit: Fit, floor: Tensor) -> Tensor:
     """(axis, target). A target that is likelier two than one is given their spread.
 
     A share s of it half a cell away makes a squared spread of s / 4 cells. The prior odds of a pair are taken as the
@@ -90,7 +85,7 @@ def _deviations(fit: Fit) -> Tensor:
     if fit.order and located:
         second, cell = second_targets(fit), variance.new_tensor(fit.axes.cell)[:located, None]
         area = (second.amplitude.view(located, -1) / fit.amplitude).abs().nan_to_num(0).clamp_max(1) / 4
-        variance[:located] += (second.gain.view(located, -1) + (area / 4).log() > 0) * area * cell**2
+        variance[:located] += (second.gain.view(located, -1) / floor + (area / 4).log() > 0) * area * cell**2
     return variance.sqrt()
 
 

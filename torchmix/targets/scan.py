@@ -87,7 +87,9 @@ class Scan:
             scale = local.expansion.curvature * local.whitening / (2 * local.weights.mean().sqrt())
             explained = (local.spread[:-1] * scale).float().contiguous().view(-1, 1, *weights.shape, 2)
             explained = torch.view_as_complex(explained)
-            blocks = beams.blocks(explained if local.gain is None else explained * local.gain[..., 0].conj().cfloat())
+            blocks = beams.blocks(
+                explained if local.gain is None else explained * local.gain[..., 0].conj().to(torch.complex64)
+            )
             energy = torch.maximum(
                 energy - sum(beams.power(x).sum(0) for x in blocks if len(x)), LEAST_NOVELTY * energy
             )
