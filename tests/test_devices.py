@@ -1,18 +1,26 @@
 """With meta as the default device, a tensor that does not follow its inputs cannot be combined with them."""
 
+import threading
+
 import numpy as np
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmix as tm
 from tests.helpers import SCENE, mask, places, record, relative_error, small_radar
+from torchmix import parallel
 from torchmix.imaging import problem
+from torchmix.model.steering import Steering
+from torchmix.targets import frames
 
 GRID = tm.Grid.even_in_sine(16, 32)
 ADC = tm.MixedQuantizer(mask([0]), tm.level_thresholds(small_radar(), 2.0))
 CALLS = {
     "mlikes": lambda capture: tm.mlikes(capture, GRID, 12).amplitude,
     "approximate": lambda capture: tm.mlikes(capture, GRID, 3, exact=False).amplitude,
+    "off grid": lambda capture: tm.mlikes(capture, GRID, 3, off_grid=True).amplitude,
+    "prediction": tm.predict_thresholds,
     "matched filter": lambda capture: tm.matched_filter(capture).amplitude,
     "ml": lambda capture: places(tm.estimate(capture)),
     "mlikes-relax": lambda capture: places(tm.estimate(capture, "mlikes-relax", grid=GRID)),
@@ -58,6 +66,79 @@ def test_the_live_atoms_inner_loop_never_reads_a_value():
 def test_the_bound_and_the_simulation_follow_the_scene_to_its_device():
     assert tm.crb(small_radar(), on("meta"), ADC, 0.1).angle_std.is_meta
     assert tm.simulate(small_radar(), on("meta"), ADC, 0.1).samples.is_meta
+
+
+def test_gains_on_one_device_apply_to_a_capture_that_has_gains_on_another():
+    capture = tm.Calibration(torch.ones(2) + 0j, torch.full((4,), 2) + 0j).apply(record())
+    gains = tm.Calibration(torch.ones(2) + 0j, torch.ones(4, device="meta") + 0j)
+    capture.radar.rx_phases = capture.radar.rx_phases.to("meta")
+    assert gains.apply(capture).rx_scales.is_meta
+
+
+class UnrepeatableOperations(TorchDispatchMode):
+    """Those that deterministic mode refuses on CUDA, or whose sums have no fixed order there."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        name = operation.__name__
+        assert not name.startswith(("put", "median.dim", "nanmedian.dim", "kthvalue")), name
+        assert not name.startswith("index_add") or len(args[2].unique()) == len(args[2])
+        return operation(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_deterministic_mode_gives_the_same_result_and_no_sum_lacks_an_order(name):
+    capture = record(precise=(0, 1), noise_std=0.2)
+    expected = CALLS[name](capture)
+    torch.use_deterministic_algorithms(True)
+    try:
+        with UnrepeatableOperations():
+            assert np.allclose(CALLS[name](capture), expected, rtol=1e-6, atol=1e-9)
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def test_the_approximate_inner_iterations_upload_nothing(monkeypatch):
+    made, split = [], problem.Split
+    monkeypatch.setattr(problem, "_MAX_LIVE_ATOMS", 40)
+    monkeypatch.setattr(problem, "Split", lambda *arguments: made.append(1) or split(*arguments))
+    assert CALLS["approximate"](record()).isfinite().all() and made == [1]
+
+
+@pytest.mark.parametrize("name", ["mlikes", "ml", "crb", "prediction"])
+def test_tf32_is_off_inside_the_solvers_and_bounds_and_comes_back(name, monkeypatch):
+    seen, factors, capture = set(), Steering._phasors, record()
+    monkeypatch.setattr(Steering, "_phasors", lambda *a: seen.add(torch.get_float32_matmul_precision()) or factors(*a))
+    torch.set_float32_matmul_precision("high")
+    try:
+        CALLS[name](capture)
+        assert (seen, torch.get_float32_matmul_precision()) == ({"highest"}, "high")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_what_goes_to_a_cluster_is_on_the_cpu(monkeypatch):
+    devices = []
+    monkeypatch.setattr(frames, "standalone", lambda capture, device: devices.append(device) or capture)
+    monkeypatch.setattr(parallel, "on_cluster", lambda run, job, keys, _: (run(key, job(key)) for key in keys))
+    tm.estimate(record(), cluster="elsewhere")
+    assert devices == ["cpu"]
+
+
+def test_overlapping_jobs_in_two_threads_leave_the_number_of_threads_as_it_was():
+    before, started, may_end, after = torch.get_num_threads(), threading.Event(), threading.Event(), []
+    torch.set_num_threads(3)
+
+    def second():
+        list(parallel.run_jobs(lambda _: started.set() or may_end.wait(), int, [0], workers=1))
+        after.append(torch.get_num_threads())
+
+    thread = threading.Thread(target=second)
+    list(parallel.run_jobs(lambda _: thread.start() or started.wait(), int, [0], workers=1))
+    may_end.set()
+    thread.join()
+    after.append(torch.get_num_threads())
+    torch.set_num_threads(before)
+    assert after == [3, 3]
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")

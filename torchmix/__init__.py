@@ -2,9 +2,9 @@
 
 from torchmix.bounds.cramer_rao import Bound, crb
 from torchmix.bounds.fisher import fisher_information
+from torchmix.bounds.ranking import rank_placements
 from torchmix.errors import InputError
 from torchmix.fitting.refinement import refine
-from torchmix.imaging.classical import mlikes
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image
 from torchmix.imaging.matched import matched_filter
@@ -23,9 +23,13 @@ from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.receiver.thresholds import level_thresholds
 from torchmix.scenes.simulation import quantize, simulate
 from torchmix.studies.monte_carlo import monte_carlo
+from torchmix.studies.sweeps import sweep
 from torchmix.targets.calibration import Calibration, calibrate
 from torchmix.targets.compression import range_bins
+from torchmix.targets.following import Following
 from torchmix.targets.frames import estimate
+from torchmix.targets.images import mlikes
+from torchmix.targets.prediction import predict_thresholds
 from torchmix.targets.result import Estimate, Result, Target
 
 __version__ = "0.1.0"
@@ -34,6 +38,7 @@ __all__ = [
     "Calibration",
     "Capture",
     "Estimate",
+    "Following",
     "Grid",
     "Image",
     "InputError",
@@ -57,8 +62,10 @@ __all__ = [
     "matched_filter",
     "mlikes",
     "monte_carlo",
+    "predict_thresholds",
     "quantize",
     "range_bins",
+    "rank_placements",
     "refine",
     "save_calibration",
     "save_capture",
@@ -66,5 +73,6 @@ __all__ = [
     "save_estimate",
     "simulate",
     "slow_time_code",
+    "sweep",
     "switching_schedule",
 ]

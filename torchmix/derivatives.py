@@ -1,5 +1,6 @@
 """What keeps derivatives exact in every mode of autograd, or else refuses them."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -36,12 +37,43 @@ def refuse_derivatives(name: str, instead: str, *holders: object) -> None:
 
 @contextmanager
 def without_autocast() -> Iterator[None]:
-    """Autocast takes real matrix products to three digits, which no bound or fit survives. Also a decorator."""
+    """Autocast and TF32 take matrix products to three digits, which no bound or fit survives. Also a decorator."""
     with ExitStack() as stack:
         for device in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
+        stack.enter_context(_full_precision)
         yield
+
+
+class _FullPrecision:
+    """The setting belongs to the process, so the first thread to enter makes it and the last to leave undoes it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._undo = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            if self._users > 1:
+                return
+            try:
+                if (before := torch.get_float32_matmul_precision()) != "highest":
+                    self._undo.callback(torch.set_float32_matmul_precision, before)
+                    torch.set_float32_matmul_precision("highest")
+            except RuntimeError:  # the user has set it for each backend, which must not be mixed with the above
+                for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
+                    self._undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+                    backend.fp32_precision = "ieee"
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()
+
+
+_full_precision = _FullPrecision()
 
 
 def up_to_second_order(values: Tensor, name: str) -> Tensor:

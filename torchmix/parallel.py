@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import closing
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -26,6 +26,7 @@ from torchmix.errors import WorkersLost, require_count
 _POOL_START_SECONDS = 3.0  # new workers must import torch; shorter work stays in this process
 _MAX_POOL_LOSSES = 3
 _pool_is_warm = False
+_lock, _thread_counts = threading.Lock(), list[int]()  # one for each running job
 _spare_cores: ContextVar[ThreadPoolExecutor | None] = ContextVar("spare_cores", default=None)
 Block = TypeVar("Block")
 Outcome = TypeVar("Outcome")
@@ -63,17 +64,26 @@ def map_blocks(work: Callable[[Block], Outcome], blocks: Iterable[Block]) -> lis
 
 
 def _run(work: Callable[[Any], Any], key: int, argument: Any, cores: int = 1) -> tuple[int, Any]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
+    with _one_thread(), ThreadPoolExecutor(cores, initializer=torch.set_num_threads, initargs=(1,)) as threads:
+        token = _spare_cores.set(threads if cores > 1 else None)
+        try:
+            return key, work(argument)
+        finally:
+            _spare_cores.reset(token)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """A thread that starts during another's job inherits its one thread, so all restore what the first of them saw."""
+    with _lock:
+        own = torch.get_num_threads()  # which also makes a new thread take its count now, and not later
+        _thread_counts.append(_thread_counts[0] if _thread_counts else own)
+        torch.set_num_threads(1)
     try:
-        with ThreadPoolExecutor(cores, initializer=torch.set_num_threads, initargs=(1,)) as threads:
-            token = _spare_cores.set(threads if cores > 1 else None)
-            try:
-                return key, work(argument)
-            finally:
-                _spare_cores.reset(token)
+        yield
     finally:
-        torch.set_num_threads(before)
+        with _lock:
+            torch.set_num_threads(_thread_counts.pop())
 
 
 def _locally(

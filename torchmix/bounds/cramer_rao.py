@@ -10,6 +10,7 @@ from torchmix.bounds.ambiguity import alias_warning
 from torchmix.bounds.fisher import fisher_information
 from torchmix.bounds.inverse import covariance_from
 from torchmix.bounds.jacobian import IMAG, REAL, parameter_kinds
+from torchmix.derivatives import without_autocast
 from torchmix.model.axes import DOPPLER, Axes, U, W
 from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.radar import Radar
@@ -57,10 +58,18 @@ class Bound:
             "the problem is singular or nearly so, and the undetermined parameters have infinite bounds. Usual causes: "
             "targets that coincide or have no amplitude, and one-bit data with zero or far-away thresholds"
         )
-        aliases = alias_warning(self._radar, self._placement.detach().cpu() > 0.5, self._valid, self._scene)
+        masks = self._placement.detach().cpu() > 0.5
+        if masks.ndim < 3:
+            aliases = alias_warning(self._radar, masks, self._valid, self._scene)
+        else:
+            each = (alias_warning(self._radar, mask.squeeze(1), self._valid, self._scene) for mask in masks)
+            aliases = next(
+                (f"placement {k}, and perhaps later ones: {text}" for k, text in enumerate(each) if text), ""
+            )
         return [text for text in (singular if self.singular.any() else "", aliases) if text]
 
 
+@without_autocast()
 def crb(
     radar: Radar,
     scene: Scene,
@@ -73,6 +82,7 @@ def crb(
 ) -> Bound:
     """The Cramér-Rao bound. It takes the arguments of `fisher_information` and is differentiable in the same."""
     information = fisher_information(radar, scene, adc, noise_std, known_noise, bound=bound, propagation=propagation)
+    placements = adc.placements(radar.receivers, radar.pulses)
     kinds, count = parameter_kinds(radar), scene.angle.shape[-1]
     own = slice(len(kinds) * count)
     # An axis that the radar cannot measure is taken as known, so that the others keep their bounds.
@@ -100,7 +110,7 @@ def crb(
         range_std=by_kind.get("range"),
         elevation_std=by_kind.get("elevation"),
         _radar=radar,
-        _placement=adc.placement,
+        _placement=adc.placement if placements is None else placements,
         _valid=adc.valid,
         _scene=scene,
     )

@@ -6,13 +6,14 @@ elevations, and noise_std.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchmix.bounds.jacobian import SceneJacobian
-from torchmix.derivatives import is_traced, is_transformed
+from torchmix.derivatives import is_traced, is_transformed, without_autocast
 from torchmix.errors import InputError
 from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.radar import Radar
@@ -138,6 +139,7 @@ def mix(placement: Tensor, precise: Tensor, coarse: Tensor) -> Tensor:
     )
 
 
+@without_autocast()
 def fisher_information(
     radar: Radar,
     scene: Scene,
@@ -150,11 +152,24 @@ def fisher_information(
 ) -> Tensor:
     """The Fisher matrix (..., parameter, parameter), differentiable in the ADCs, the radar and the scene.
 
+    A batch of placements adds an axis before all others.
+
     Args:
         known_noise: leave noise_std, the last parameter, out.
         bound: "lower" or "upper" gives the matrix whose inverse is the paper's lower or upper bound on the CRB.
         propagation: as for `simulate`.
     """
+    if (placements := adc.placements(radar.receivers, radar.pulses)) is not None:
+        one = partial(
+            fisher_information,
+            radar,
+            scene,
+            noise_std=noise_std,
+            known_noise=known_noise,
+            bound=bound,
+            propagation=propagation,
+        )
+        return _for_each(placements, lambda placement: one(adc=adc.with_placement(placement)))
     bank, jacobian = _Bank(radar, scene, adc, noise_std, bound), SceneJacobian(radar, scene, propagation)
     placement = bank.per_reading(adc.placement)
 
@@ -173,6 +188,18 @@ def fisher_information(
         total = total + (checkpoint(block, rows, use_reentrant=False) if recompute else block(rows))
     information = _chained(total, jacobian.chain())
     return information[..., :-1, :-1] if known_noise else information
+
+
+def _for_each(placements: Tensor, information_of: Callable[[Tensor], Tensor]) -> Tensor:
+    """The information is linear in the placement, so many fixed ones need only a matrix for each receiver."""
+    count, receivers, pulses = placements.shape
+    if pulses > 1 or count <= receivers:
+        return torch.stack([information_of(x if pulses > 1 else x[:, 0]) for x in placements])
+    single = torch.diag(placements.new_ones(receivers))
+    none = information_of(0 * single[0])
+    return none + torch.tensordot(
+        placements[..., 0].to(none), torch.stack([information_of(x) - none for x in single]), 1
+    )
 
 
 def _chained(information: Tensor, chain: Tensor) -> Tensor:

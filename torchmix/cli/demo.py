@@ -12,7 +12,6 @@ from torchmix.bounds.ambiguity import alias_offsets
 from torchmix.cli.console import note, print_table, target_notes, warn
 from torchmix.cli.options import add_device_option, read_device
 from torchmix.errors import require_count
-from torchmix.imaging.classical import mlikes
 from torchmix.imaging.matched import matched_filter
 from torchmix.io.atomic import check_outputs
 from torchmix.model.codes import slow_time_code
@@ -24,6 +23,7 @@ from torchmix.scenes.prior import ListedTarget, ScenePrior
 from torchmix.scenes.scenario import AdcLayout, Scenario
 from torchmix.studies.scoring import pair_up
 from torchmix.targets.frames import estimate
+from torchmix.targets.images import mlikes
 
 # Degrees, radians per pulse, dB. None lies on the grid.
 _TARGETS = (

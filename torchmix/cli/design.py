@@ -68,7 +68,9 @@ def _design(options: Namespace) -> None:
     save_figure(out / "design.png", design_figure(radar, adc))
     trials = config.design.get("comparison_trials", 20 if radar.is_raw else 200)
     recoded = None if module.code_phases is None else radar
-    _report(out, compare_designs(config.scenario, adc, trials, True, objective, recoded))
+    _report(out, compare_designs(config.scenario, adc, trials, True, objective, recoded, module.following))
+    if module.spread is not None and module.following is not None:
+        note(f"the spread is {module.following.spread:.3g}; to use it, set adc.following.spread in the config")
     if adc.step is not None:
         note(f"the step is {float(adc.step):.4g}; it started at {module.hparams['step']:.4g}")
     note(f"wrote {', '.join(_OUTPUTS)} in {out}")

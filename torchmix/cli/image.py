@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torchmix.bounds.ambiguity import alias_warning
 from torchmix.cli import raw_image
 from torchmix.cli.console import element_name, note, print_table, warn, warn_of_statuses
 from torchmix.cli.options import (
@@ -19,7 +20,7 @@ from torchmix.cli.options import (
     refuse_unused,
 )
 from torchmix.errors import MAX_MEMORY_GB, MAX_RAW_MEMORY_GB
-from torchmix.imaging.classical import INNER, OUTER, TOLERANCE, mlikes
+from torchmix.imaging.classical import INNER, OUTER, TOLERANCE
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES, Image
 from torchmix.imaging.matched import matched_filter
@@ -28,10 +29,12 @@ from torchmix.io.results import save_image
 from torchmix.model.phases import wrap
 from torchmix.model.radar import Radar
 from torchmix.model.steering import Steering
+from torchmix.targets.images import mlikes
 from torchmix.targets.peaks import find_peaks, gathered_peaks
 
 _TITLES = {"mlikes": "mLIKES", "matched-filter": "Matched filter"}
 _LISTED_PEAKS = 8
+_MLIKES_OPTIONS = ["outer", "inner", "tol", "off_grid", "nesterov", "cluster"]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -43,6 +46,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--outer", type=int, default=OUTER, help="the most outer iterations; default %(default)s")
     parser.add_argument("--inner", type=int, default=INNER, help="inner iterations in each; default %(default)s")
     parser.add_argument("--tol", type=float, default=TOLERANCE, help="default %(default)s")
+    parser.add_argument(
+        "--off-grid", action="store_true", help="fit the point targets first, so that they leave no ghosts"
+    )
     parser.add_argument("--no-nesterov", dest="nesterov", action="store_false")
     add_compute_options(parser)
 
@@ -53,12 +59,12 @@ def run(options: Namespace) -> int:
     is_raw = selection.capture.radar.is_raw
     if options.max_memory_gb is None:
         options.max_memory_gb = MAX_RAW_MEMORY_GB if is_raw else MAX_MEMORY_GB
+    if warning := alias_warning(selection.capture.radar, selection.capture.high_precision, selection.capture.valid):
+        warn(warning)
     if is_raw:
         check_outputs([arrays, *raw_image.outputs(options, selection)], capture_inputs(options))
         if not options.range_m:
-            refuse_unused(
-                options, ["method", "outer", "inner", "tol", "nesterov", "cluster"], "maps, unless --range-m is given"
-            )
+            refuse_unused(options, ["method", *_MLIKES_OPTIONS], "maps, unless --range-m is given")
         if (bins := raw_image.write_maps(options, selection, grid)) is None:
             return 0
         selection = bins
@@ -71,10 +77,10 @@ def run(options: Namespace) -> int:
     if grid is not None and capture.radar.pulses == 1:  # its Dopplers would all be the same atom
         grid = Grid(grid.angle, 1)
     if options.method == "mlikes":
-        passed = ("outer", "inner", "tol", "nesterov", "max_memory_gb", "workers", "cluster")
+        passed = (*_MLIKES_OPTIONS, "max_memory_gb", "workers")
         image = mlikes(capture, grid, progress=True, **{name: getattr(options, name) for name in passed})
     else:
-        refuse_unused(options, ["outer", "inner", "tol", "nesterov", "cluster"], "the matched filter")
+        refuse_unused(options, _MLIKES_OPTIONS, "the matched filter")
         image = matched_filter(capture, grid, max_memory_gb=options.max_memory_gb)
     save_image(arrays, image, capture.radar, capture.range_m, selection.bins)
     _show(out, selection, image, _TITLES[options.method])

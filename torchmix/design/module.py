@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -19,6 +20,7 @@ from torchmix.model.tensors import broadcasts_to
 from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.receiver.thresholds import schedule_shape
 from torchmix.scenes.scenario import AdcLayout
+from torchmix.targets.following import Following
 
 try:
     from lightning.pytorch import LightningModule
@@ -44,10 +46,11 @@ class ReceiverDesign(LightningModule):
         high_precision: (rx,) mask, or (rx, pulse) for switched ADCs. If the placement is learned, only its sum over
             the receivers counts.
         signal_rms: RMS of the unquantized samples. It scales the first thresholds and their learning rate.
-        learn: "thresholds", "placement", "step", "code" or a list of them. "both" is all but the code.
+        learn: "thresholds", "placement", "step", "code", "spread" or a list of them. "both" is all but the code.
         per: the thresholds vary per "pulse", per "receiver" or "both".
         thresholds: other thresholds to start from, or to keep if they are not learned.
         bits, step, full_scale, valid: as for `MixedQuantizer`. The step is matched to `signal_rms` by default.
+        following: a `Following`. The thresholds then open the frame, and its spread can be learned.
         limit, levels: a DAC's largest output and its number of levels; continuous and unlimited by default.
         objective: "weighted", "plain" or "lobes"; see `CrbTrace`.
         steps: the length of the schedule. Give the trainer the same `max_steps`.
@@ -75,9 +78,11 @@ class ReceiverDesign(LightningModule):
         anneal: float = 1.0,
         learning_rate: float = 0.1,
         seed: int = 0,
+        following: Following | dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        parts = learned_parts(learn, bits)
+        parts = learned_parts(learn, bits, following is not None)
+        self._following = Following(**following) if isinstance(following, dict) else following
         if not (signal_rms > 0 and learning_rate > 0 and anneal >= 1):
             raise InputError("signal_rms and learning_rate must be positive, and anneal at least 1")
         require_count("steps", steps)
@@ -102,6 +107,7 @@ class ReceiverDesign(LightningModule):
         limit, levels, seed, bits = limit and float(limit), levels and int(levels), int(seed), start.bits
         step, full_scale = (None if x is None else x.item() for x in (start.step, start.full_scale))
         learn, valid = learn if isinstance(learn, str) else list(learn), start.valid
+        following = self._following and self._following.settings()
         self.save_hyperparameters(logger=False)
 
         self.thresholds = LearnableThresholds(thresholds.expand(shape), signal_rms, limit, levels)
@@ -112,6 +118,9 @@ class ReceiverDesign(LightningModule):
         self.log_step = nn.Parameter(torch.zeros((), dtype=torch.float64)) if "step" in parts else None
         phases = torch.zeros(self._radar.code.shape, dtype=torch.float64)
         self.code_phases = nn.Parameter(phases) if "code" in parts else None
+        # The loss is even in the spread, so it has no gradient at 0.
+        spread = torch.tensor((self._following and self._following.spread) or 0.5, dtype=torch.float64)
+        self.spread = nn.Parameter(spread) if "spread" in parts else None
         self._last_batches: list[Batch] = []
 
     @property
@@ -122,6 +131,13 @@ class ReceiverDesign(LightningModule):
     @radar.setter
     def radar(self, radar: Radar) -> None:
         self._radar = radar
+
+    @property
+    def following(self) -> Following | None:
+        """With the spread as it stands, for `simulate` beside `quantizer()`."""
+        if self._following is None or self.spread is None:
+            return self._following
+        return replace(self._following, spread=abs(self.spread.item()))
 
     @torch.no_grad()
     def quantizer(self) -> MixedQuantizer:
@@ -165,6 +181,7 @@ class ReceiverDesign(LightningModule):
             (self.thresholds.parts, self.hparams["learning_rate"], with_the_noise),
             (self.placement.logits, _PLACEMENT_RATE, lambda step: 1.0),
             *([] if self.log_step is None else [(self.log_step, _STEP_RATE, fade)]),
+            *([] if self.spread is None else [(self.spread, _STEP_RATE, fade)]),
             *([] if self.code_phases is None else [(self.code_phases, _CODE_RATE, with_the_noise)]),
         ]
         groups = [{"params": [parameter], "lr": rate} for parameter, rate, _ in plans]
@@ -193,8 +210,9 @@ class ReceiverDesign(LightningModule):
     def _trace(self, batch: Batch, turn: int, noise_scale: float = 1.0) -> CrbTrace:
         draw = from_batch({key: values.to(self.device) for key, values in batch.items()}, self._radar)
         radar, first = (self._radar, None) if self.code_phases is None else (self._coded(self.code_phases), self._radar)
-        adc = self._adc(self.placement.committed)
-        return CrbTrace(radar, draw, adc, self.hparams["objective"], noise_scale, turn, first)
+        adc = self._adc(self.placement.committed if self._following is None else self.placement().detach())
+        spread = None if self.spread is None else self.spread.abs()
+        return CrbTrace(radar, draw, adc, self.hparams["objective"], noise_scale, turn, first, self._following, spread)
 
     @torch.no_grad()
     def _commit_placement(self) -> None:

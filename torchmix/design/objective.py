@@ -8,12 +8,14 @@ from torch import Tensor
 from torchmix.bounds.fisher import Sensitivity, mix
 from torchmix.choices import OBJECTIVES
 from torchmix.derivatives import without_autocast
+from torchmix.design.forecast import followed
 from torchmix.design.lobes import WrongLobes
 from torchmix.design.placement import Loss
 from torchmix.errors import InputError
 from torchmix.model.radar import Radar
 from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.scenes.prior import Draw
+from torchmix.targets.following import Following
 
 FAST_SAMPLES = 32  # of each pulse of a raw frame, which stand for all
 _CHUNK_ENTRIES = 1 << 22
@@ -40,6 +42,8 @@ class CrbTrace:
         noise_scale: a factor on the noise. The chance of a wrong lobe keeps to the true SNR.
         turn: for `fast_samples`.
         reference: the radar of the all-precise receiver, if it has another code.
+        following, spread: update the thresholds within each frame, as the placement of `adc` predicts them. The spread
+            is that of `following` by default.
     """
 
     @without_autocast()
@@ -52,6 +56,8 @@ class CrbTrace:
         noise_scale: float = 1.0,
         turn: int = 0,
         reference: Radar | None = None,
+        following: Following | None = None,
+        spread: Tensor | None = None,
     ) -> None:
         if objective not in OBJECTIVES:
             raise InputError(f"objective must be one of {', '.join(OBJECTIVES)}, not {objective!r}")
@@ -61,6 +67,10 @@ class CrbTrace:
         if isinstance(adc, Tensor):
             adc = MixedQuantizer(adc.real.new_zeros(radar.receivers), adc)
         noise_std, samples = draw.noise_std * noise_scale, fast_samples(radar, turn)
+        if following is not None:
+            adc = followed(
+                radar, draw, adc, noise_std, following, following.spread if spread is None else spread, samples, turn
+            )
         sensitivity = Sensitivity(radar, draw.targets, adc, noise_std, known=draw.reflectors, samples=samples)
         if reference is None:
             ideal = sensitivity.ideal()

@@ -1,14 +1,16 @@
 """Classical mLIKES: the loop around the steps, and its stopping rule."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from torchmix.cluster import Cluster
-from torchmix.derivatives import refuse_derivatives, without_autocast
-from torchmix.errors import MAX_MEMORY_GB, InputError, require_count, require_memory
+from torchmix.derivatives import without_autocast
+from torchmix.errors import InputError, require_count, require_memory
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image, status_array
 from torchmix.imaging.problem import MAX_EXACT_SAMPLES, Problem, memory_needed
@@ -22,34 +24,22 @@ OUTER, INNER, TOLERANCE = 50, 10, 1e-4  # the paper's limits and stopping rule
 
 
 @without_autocast()
-def mlikes(
+def image_each(
     capture: Capture,
-    grid: Grid | None = None,
-    outer: int = OUTER,
-    inner: int = INNER,
-    tol: float = TOLERANCE,
+    grid: Grid | None,
+    solver: Callable[..., Image],
     *,
-    nesterov: bool = True,
-    exact: bool | None = None,
-    max_memory_gb: float = MAX_MEMORY_GB,
-    workers: int | None = None,
-    cluster: "Cluster | None" = None,
-    progress: bool = False,
+    outer: int,
+    inner: int,
+    tol: float,
+    nesterov: bool,
+    exact: bool | None,
+    max_memory_gb: float,
+    workers: int | None,
+    cluster: "Cluster | None",
+    progress: bool,
 ) -> Image:
-    """The paper's sparse angle-Doppler image: LIKES if every receiver is precise, 1bLIKES if none is.
-
-    It records no gradients; `UnrolledMLIKES` does.
-
-    Args:
-        grid: `Grid.for_radar(capture.radar)` by default.
-        outer, inner: the most outer iterations, and the inner iterations in each.
-        tol: stop when an outer iteration changes the atoms' powers by less than this share of their norm.
-        nesterov: extrapolate the inner iterations. Without it the objective cannot rise.
-        exact: by default, true up to 2048 samples per batch element; larger problems approximate the early iterations.
-        max_memory_gb: refuse a problem whose work for one element, or whose result, would need more.
-        workers, cluster: local processes, or a Dask `Client` or address, for the elements of a batch.
-    """
-    refuse_derivatives("mlikes", "use UnrolledMLIKES", capture, capture.radar)
+    """The images of a batch, by a solver that takes the arguments of `solve_one`. `mlikes` explains the others."""
     require_count("outer", outer)
     require_count("inner", inner)
     if not tol >= 0:
@@ -59,7 +49,7 @@ def mlikes(
     batch, count = capture.batch_shape, math.prod(capture.batch_shape)
     size = count * math.prod(grid.shape) * capture.samples.element_size()
     require_memory(f"{count} images", size, max_memory_gb, "image fewer bins at a time, or raise max_memory_gb")
-    solve = partial(solve_one, grid=grid, outer=outer, inner=inner, tol=tol, nesterov=nesterov, exact=exact)
+    solve = partial(solver, grid=grid, outer=outer, inner=inner, tol=tol, nesterov=nesterov, exact=exact)
 
     real = capture.samples.real
     amplitude = capture.samples.new_full((count, *grid.shape), torch.nan)
@@ -73,7 +63,7 @@ def mlikes(
         label = "imaging" if progress else None
         results = run_jobs(
             solve,
-            lambda key: standalone(capture.element(key)),
+            lambda key: standalone(capture.element(key), "cpu" if cluster else None),
             usable,
             workers=workers,
             cluster=cluster,
@@ -118,9 +108,10 @@ def solve_one(
     exact: bool = True,
     start: Start = Start(),  # noqa: B008
     progress: bool = False,
+    known: Tensor | None = None,
 ) -> Image:
-    """mLIKES on an unbatched capture. The host waits for the device only between outer iterations."""
-    problem = Problem(capture, grid, exact)
+    """mLIKES on an unbatched capture, less any known echo. The host waits only between outer iterations."""
+    problem = Problem(capture, grid, exact, known)
     steps = problem.steps
     state = steps.start(start)
     factorize = problem.cheapest(state.power, None)

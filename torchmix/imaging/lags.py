@@ -30,6 +30,8 @@ class LagStructure:
             differences = (geometry[:, None] - geometry).detach().cpu().flatten(0, 1).round(decimals=12)
             distinct, baseline = differences.unique(dim=0, return_inverse=True)
         example = torch.zeros_like(pairs[: len(distinct)]).scatter_reduce(0, baseline, pairs, "amax").to(device)
+        order = baseline.argsort(stable=True)
+        turn = (pairs - torch.searchsorted(baseline[order], baseline[order]))[order.argsort()]
         self._across, across = dictionary.across, dictionary.across.mT
         self._baselines = across[example // receivers] * across[example % receivers].conj()  # (baseline, angle)
 
@@ -44,6 +46,10 @@ class LagStructure:
         mirrored = baseline.mT.flatten()[example][:, None, None] + pulses * len(distinct)
         row = lag.abs() * len(distinct) + torch.where(lag >= 0, own, mirrored)
         self._entries = (row * pulses + torch.minimum(pulse[:, None], pulse)).flatten()
+        # Sums at one index have no fixed order on a GPU, so each round of pairs has every baseline at most once.
+        self._rounds = [
+            (some := pairs[turn == k].to(device), baseline.flatten()[some]) for k in range(int(turn.max()) + 1)
+        ]
         self._block_rows = (baseline[:, None, :] * pulses + pulse[:, None]).flatten()  # in the order of the matrix
 
     def covariance(self, power: Tensor) -> Tensor:
@@ -57,10 +63,12 @@ class LagStructure:
     def quadratic_forms(self, matrix: Tensor) -> Tensor:
         """`diag(A^H matrix A)` for a Hermitian matrix: real (..., angle, doppler)."""
         (pulses, baselines, _), batch = self._table_shape, matrix.shape[:-2]
-        blocks = matrix.new_zeros(*batch, baselines * pulses, pulses)
-        blocks = blocks.index_add(-2, self._block_rows, matrix.reshape(*batch, -1, pulses))
+        by_pair = matrix.unflatten(-1, (-1, pulses)).unflatten(-3, (-1, pulses)).transpose(-3, -2).flatten(-4, -3)
+        blocks = matrix.new_zeros(*batch, baselines, pulses, pulses)
+        for pairs, own in self._rounds:
+            blocks = blocks.index_add(-3, own, by_pair.index_select(-3, pairs))
         sums = matrix.new_zeros(*batch, 2 * pulses * baselines * pulses)
-        forward, mirrored = sums.index_add(-1, self._entries, blocks.flatten(-2)).chunk(2, -1)
+        forward, mirrored = sums.index_add(-1, self._entries, blocks.flatten(-3)).chunk(2, -1)
         table = (forward.conj() + mirrored).unflatten(-1, self._table_shape)
         by_lag = (_per_lag(table, self._products_by_pulse) * self._baselines).sum(-2)
         return torch.fft.ifft(by_lag.mT, n=self._bins, norm="forward").real

@@ -15,13 +15,33 @@ from torchmix.linalg import cholesky, log_det, solve_factored, solve_lower, solv
 from torchmix.model.tensors import abs_squared
 
 
+class Split:
+    """Which samples are the border and which the bulk, as indices that go to the device once.
+
+    Args:
+        border: a (rx, pulse) mask on the CPU, or a number of leading receivers.
+        missing: likewise a mask, of samples that belong to neither.
+    """
+
+    def __init__(self, dictionary: Dictionary, border: Tensor | int, missing: Tensor | None = None) -> None:
+        if not isinstance(border, Tensor):
+            border = (torch.arange(dictionary.across.shape[1], device="cpu") < border)[:, None].expand(
+                -1, dictionary.pulses
+            )
+        bulk = ~border if missing is None else ~(border | missing)
+        self.in_bulk, rows = bulk.to(dictionary.along), bulk.any(1)
+        self.border, self.bulk, self.rows, self.holes = (
+            mask.flatten().nonzero()[:, 0].to(self.in_bulk.device)
+            for mask in (border, bulk, rows, rows[:, None] & ~bulk)
+        )
+
+
 class LiveAtoms:
     """Some atoms of one unbatched image, with what does not depend on their powers.
 
     Args:
         cells: (atom,) flat grid indices.
-        border: a (rx, pulse) mask on the CPU, or a number of leading receivers.
-        missing: likewise a mask, of samples that belong neither to the border nor to the bulk.
+        border, missing: a `Split`, or its arguments.
     """
 
     def __init__(
@@ -29,31 +49,23 @@ class LiveAtoms:
         dictionary: Dictionary,
         lags: LagStructure | None,
         cells: Tensor,
-        border: Tensor | int,
+        border: Split | Tensor | int,
         missing: Tensor | None = None,
     ) -> None:
         self.dictionary, self.lags, self.cells = dictionary, lags, cells
         self.across, self.along = dictionary.factors(cells)
         self.across_conj, self.along_conj = self.across.conj_physical(), self.along.conj_physical()
-        receivers, pulses = self.across.shape[1], dictionary.pulses
-        if not isinstance(border, Tensor):
-            border = (torch.arange(receivers, device="cpu") < border)[:, None].expand(-1, pulses)
-        bulk = ~border if missing is None else ~(border | missing)
-        self.border, self.bulk = self._indices(border), self._indices(bulk)
-        self.in_bulk = bulk.to(self.along)
+        split = border if isinstance(border, Split) else Split(dictionary, border, missing)
+        self.border, self.bulk, self.in_bulk = split.border, split.bulk, split.in_bulk
         self.border_atoms = self.conjugate_atoms(self.border)
         # Whole receivers have a Gram matrix that is a product of two small ones. Their other samples are taken out.
-        rows = bulk.any(1)
-        across, holes = self.across[:, self._indices(rows)], self.conjugate_atoms(self._indices(rows[:, None] & ~bulk))
+        across, holes = self.across[:, split.rows], self.conjugate_atoms(split.holes)
         self.gram = (across.conj() @ across.mT) * (self.along_conj @ self.along.mT) - holes @ holes.mH
 
     def conjugate_atoms(self, samples: Tensor) -> Tensor:
         """(atom, sample), at flat sample indices."""
         pulses = self.dictionary.pulses
         return self.across_conj[:, samples // pulses] * self.along_conj[:, samples % pulses]
-
-    def _indices(self, mask: Tensor) -> Tensor:
-        return mask.flatten().nonzero()[:, 0].to(self.cells.device)
 
 
 class LiveCovariance:
@@ -79,7 +91,9 @@ class LiveCovariance:
         border_solution = solve_factored(self._schur, surprise)
         amplitude = solve_upper(self._inner, torch.addmm(whitened, self._coupling, border_solution))
         bulk_solution = torch.addmm(samples, (atoms.across * amplitude).mT, atoms.along, alpha=-1) * atoms.in_bulk
-        return bulk_solution.put_(atoms.border, border_solution) / self._noise
+        return (
+            bulk_solution.flatten().index_copy_(0, atoms.border, border_solution[:, 0]).view_as(samples) / self._noise
+        )
 
     def weights(self) -> Weights:
         # noise R^-1 = (the identity on the bulk) - B B^H + E E^H; `removed` and `added` hold B and E as rows.

@@ -13,7 +13,7 @@ from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image
 from torchmix.imaging.iterative import RefinedCovariance, SingleCovariance, TruncatedCovariance
 from torchmix.imaging.lags import LagStructure
-from torchmix.imaging.live import LiveAtoms, LiveCovariance
+from torchmix.imaging.live import LiveAtoms, LiveCovariance, Split
 from torchmix.imaging.steps import Factorize, State, Steps
 from torchmix.model.radar import require_linear_array, require_range_bins
 from torchmix.model.status import Status
@@ -38,8 +38,11 @@ def memory_needed(capture: Capture, grid: Grid, exact: bool) -> float:
 
 
 class Problem:
-    def __init__(self, capture: Capture, grid: Grid, exact: bool = True) -> None:
+    """`known` is an echo (rx, pulse) that the image is to leave out."""
+
+    def __init__(self, capture: Capture, grid: Grid, exact: bool = True, known: Tensor | None = None) -> None:
         self.likelihood, radar = Likelihood(capture), capture.radar
+        self.likelihood = self.likelihood if known is None else self.likelihood.less(known)
         self.dictionary = Dictionary(self.likelihood.steering, grid)
         self.steps = Steps(self.likelihood, self.dictionary)
         geometry = torch.stack([x.cpu().double() for x in (radar.antennas[1][0], radar.rx_phases)], 1)
@@ -68,20 +71,19 @@ class Problem:
         return partial(RefinedCovariance, self.dictionary, rough, self.dense)
 
     def _over(self, cells: Tensor) -> Factorize:
-        return partial(LiveCovariance, LiveAtoms(self.dictionary, self.lags, cells, *self._split))
+        return partial(LiveCovariance, LiveAtoms(self.dictionary, self.lags, cells, self._split))
 
     @cached_property
-    def _split(self) -> tuple[Tensor, Tensor]:
-        """The border and the missing samples of `LiveAtoms`."""
+    def _split(self) -> Split:
         likelihood, (receivers, pulses) = self.likelihood, self.likelihood.precise.shape
         present = likelihood.present
         coarse = self.steps.is_coarse.cpu().view(receivers, -1).expand(-1, pulses)
         precise = present & ~coarse
-        return precise if likelihood.coarse.any() or not precise.any() else coarse, ~present
+        return Split(self.dictionary, precise if likelihood.coarse.any() or not precise.any() else coarse, ~present)
 
     def _truncated(self, weights: Tensor, power: Tensor, variance: Tensor) -> Covariance:
         cells = (power * weights).flatten().topk(min(_MAX_LIVE_ATOMS, power.numel())).indices
-        return TruncatedCovariance(LiveAtoms(self.dictionary, None, cells, *self._split), power, variance)
+        return TruncatedCovariance(LiveAtoms(self.dictionary, None, cells, self._split), power, variance)
 
     def image(self, state: State, objective: list[Tensor], status: Status | np.ndarray) -> Image:
         likelihood, scale = self.likelihood, self.likelihood.scale

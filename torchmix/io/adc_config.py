@@ -1,12 +1,14 @@
 """The `adc` section of a config."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.errors import InputError
+from torchmix.errors import InputError, naming
 from torchmix.io.layout import plain_mask
 from torchmix.io.raw_layout import standard_layout
 from torchmix.io.yaml_file import Section, array, between, choice, flag, whole
@@ -14,9 +16,10 @@ from torchmix.model.radar import Radar
 from torchmix.receiver.adcs import MAX_BITS, SWITCH_ORDERS, switching_schedule
 from torchmix.receiver.thresholds import SCHEDULES
 from torchmix.scenes.scenario import AdcLayout
+from torchmix.targets.following import MAX_DAC_BITS, Following
 
 _PLACEMENTS = ("precise_receivers", "high_precision", "switched")
-_KEYS = (*_PLACEMENTS, "thresholds", "per", "levels", "bits", "step", "full_scale", "valid", "missing")
+_KEYS = (*_PLACEMENTS, "thresholds", "per", "levels", "bits", "step", "full_scale", "valid", "missing", "following")
 
 
 def read_adc(top: Section, radar: Radar) -> AdcLayout:
@@ -28,7 +31,22 @@ def read_adc(top: Section, radar: Radar) -> AdcLayout:
     )
     if "step" in settings and settings.get("bits", 1) == 1:
         raise InputError("adc.step is for ADCs of two bits or more; give adc.bits")
+    settings["following"] = _following(section, radar) if "following" in section else None
     return AdcLayout(_placement(section, size), _thresholds(section, radar), valid=_valid(section, size), **settings)
+
+
+def read_sweep(top: Section) -> dict[str, list[Any]]:
+    """The arguments of `sweep`."""
+    converters: dict[str, Callable[[Any], Any]] = {
+        "placement": lambda entry: (
+            " ".join(entry.lower().split()) if isinstance(entry, str) and entry[0].isalpha() else _indices(entry)
+        ),
+        "thresholds": choice("levels", "zero", "following"),
+        "bits": whole(1, MAX_BITS),
+        "snr_db": between(-300, 300),
+    }
+    section = top.section("sweep", tuple(converters), {})
+    return section.given(**{key: partial(_each, convert) for key, convert in converters.items()})
 
 
 def mask_from_indices(indices: list[int], count: int, what: str = "the precise receivers") -> np.ndarray:
@@ -60,6 +78,19 @@ def _thresholds(section: Section, radar: Radar) -> Tensor | None:
     return torch.zeros(1, 1, dtype=torch.complex128) if is_zero else None
 
 
+def _following(adc: Section, radar: Radar) -> Following:
+    section = adc.section("following", ("updates", "latency", "dac_bits", "dac_range", "spread"))
+    settings = section.given(
+        latency=whole(0, radar.pulses),
+        dac_bits=whole(1, MAX_DAC_BITS),
+        dac_range=between(1e-300, 1e300),
+        spread=between(0, 1e6),
+    )
+    updates = section.get("updates", partial(_each, whole(1, radar.pulses - 1)))
+    with naming("adc.following"):
+        return Following(updates, **settings)
+
+
 def _valid(section: Section, size: tuple[int, int]) -> Tensor | None:
     if "valid" not in section and "missing" not in section:
         return None
@@ -84,8 +115,11 @@ def _mask(section: Section, key: str, size: tuple[int, int], for_indices: str) -
         ) from error
 
 
-def _indices(entries: Any) -> list[int]:
-    return [whole(-(10**6), 10**6)(entry) for entry in (entries if isinstance(entries, list) else [entries])]
+def _each(convert: Callable[[Any], Any], entries: Any) -> list[Any]:
+    return [convert(entry) for entry in (entries if isinstance(entries, list) else [entries])]
+
+
+_indices = partial(_each, whole(-(10**6), 10**6))
 
 
 def _positive(entry: Any) -> Tensor:

@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import torch
 
 from torchmix.choices import LEARNABLE, OBJECTIVES
 from torchmix.errors import InputError, naming
-from torchmix.io.adc_config import read_adc
+from torchmix.io.adc_config import read_adc, read_sweep
 from torchmix.io.arrays import Arrays
 from torchmix.io.atomic import PathLike
 from torchmix.io.fields import RADAR_KEYS, antenna_count, radar_from
@@ -36,7 +36,7 @@ from torchmix.receiver.thresholds import SCHEDULES
 from torchmix.scenes.prior import ListedTarget, ScatteredTargets, ScenePrior
 from torchmix.scenes.scenario import AdcLayout, Scenario
 
-_TOP_KEYS = ("radar", "adc", "scene", "seed", "trials", "propagation", "design", "trainer", "format_version")
+_TOP_KEYS = ("radar", "adc", "scene", "seed", "trials", "propagation", "design", "trainer", "sweep", "format_version")
 _SPREADS = ("angle_spread_deg", "doppler_spread_rad", "phase_spread_deg", "range_spread_m", "elevation_spread_deg")
 _PLACE_KEYS = ("range_m", "angle_deg", "elevation_deg", "doppler_rad", "velocity_mps")
 _TARGET_KEYS = (*_PLACE_KEYS, "amplitude", "power_db", "phase_deg", *_SPREADS)
@@ -65,6 +65,7 @@ class Config:
     trials: int | None
     design: dict[str, Any]
     trainer: dict[str, Any]
+    sweep: dict[str, list[Any]] = field(default_factory=dict)
 
 
 def load_scenario(path: PathLike) -> Scenario:
@@ -83,7 +84,7 @@ def load_config(path: PathLike, design: tuple[Radar, MixedQuantizer] | None = No
             if "code" in settings.get("learn", ()) and design[0].code.shape == radar.code.shape:
                 radar = radar.with_code(design[0].code)
             require_same_radar(radar, design[0], "the config and the design")
-            adc = AdcLayout(**design[1].description())
+            adc = AdcLayout(**design[1].description(), following=adc.following)
         trainer = top.entries.get("trainer", {})
         if not isinstance(trainer, dict):
             raise InputError("trainer must hold keys, the options of Lightning's Trainer")
@@ -92,6 +93,7 @@ def load_config(path: PathLike, design: tuple[Radar, MixedQuantizer] | None = No
             scenario=Scenario(radar, adc, _prior(top, radar), top.get("seed", _SEED, 0), propagation),
             trials=top.get("trials", whole(1, 10**9), None),
             design=settings,
+            sweep=read_sweep(top),
             trainer={key: guessed(value) for key, value in trainer.items()},
         )
 
@@ -174,12 +176,7 @@ def _prior(top: Section, radar: Radar) -> ScenePrior:
     scattered = _scattered(section, radar) if "random" in section else ScatteredTargets(0)
     if section.one_of("noise_std", "snr_db") == "noise_std":
         return ScenePrior(section.get("noise_std", between(0, 1e300)), targets, scattered, reflectors)
-    sizes = [abs(target.amplitude) for target in targets] + [1, 10 ** (-scattered.dynamic_range_db / 20)][
-        : scattered.count
-    ]
-    if not sizes:
-        raise InputError("scene.snr_db is that of the weakest target, and there is none; give scene.noise_std")
-    return ScenePrior(min(sizes) / 10 ** (section.get("snr_db", _DECIBELS) / 20), targets, scattered, reflectors)
+    return ScenePrior(1.0, targets, scattered, reflectors).at_snr(section.get("snr_db", _DECIBELS))
 
 
 def _listed(section: Section, radar: Radar) -> ListedTarget:

@@ -1,5 +1,6 @@
 """Point targets."""
 
+import copy
 import math
 
 import torch
@@ -80,6 +81,14 @@ class Scene:
                 raise InputError("a radar with raw samples needs a scene with range_m")
             values[DELAY] = self.range_m.to(angle) / steering.fast.metres + steering.fast.coupling * doppler
         return steering.axes.stack(values, angle)
+
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Scene":
+        """The scene on another device or in another precision."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        moved = copy.copy(self)
+        vars(moved).update({name: cast(values, device, dtype) for name, values in vars(self).items()})
+        return moved
 
     def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> "Scene":
         return Scene(**{name: values[index] for name, values in vars(self).items()})

@@ -25,7 +25,7 @@ from torchmix.receiver.quantizer import ADC_FIELDS, MixedQuantizer
 
 _CODE_TOLERANCE = 1e-4  # leaves room for finite-difference checks
 _OVERSHOOT = 1.01  # two's complement reaches one count further on the negative side
-_PER_ELEMENT = ("step", "range_m", "noise_std")
+PER_ELEMENT = ("step", "range_m", "noise_std")
 
 
 class Capture:
@@ -192,7 +192,17 @@ class Capture:
             device, dtype = None, device
         moved = copy.copy(self)
         moved.samples, moved.thresholds = cast(self.samples, device, dtype), cast(self.thresholds, device, dtype)
+        moved.truth = self.truth and self.truth.to(device)
         return moved
+
+    def __len__(self) -> int:
+        """That of the first batch axis."""
+        if not self.batch_shape:
+            raise TypeError("this capture has no batch axis, and so no length")
+        return self.batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
 
     def __getitem__(self, index: Any) -> "Capture":
         batch = index if isinstance(index, tuple) else (index,)
@@ -201,7 +211,7 @@ class Capture:
         part, rows = copy.copy(self), (*batch, *[slice(None)] * self.axes)
         part.samples = self.samples[rows]
         part.thresholds = self.thresholds.expand(*self.batch_shape, *[-1] * self.axes)[rows]
-        for name in _PER_ELEMENT:
+        for name in PER_ELEMENT:
             setattr(part, name, None if getattr(self, name) is None else getattr(self, name)[batch])
         part.truth = None if self.truth is None else self.truth[(*batch, slice(None))]
         return part
@@ -250,12 +260,14 @@ class Capture:
             )
 
 
-def standalone(capture: Capture) -> Capture:
+def standalone(capture: Capture, device: str | None = None) -> Capture:
     """A copy without gradients or truth that shares no storage with its frame, so it is cheap to send to a worker."""
     alone, alone.radar = copy.copy(capture), copy.copy(capture.radar)
     alone.truth = alone.noise_std = None
     for holder in (alone, alone.radar):
-        vars(holder).update({k: v.detach().clone() for k, v in vars(holder).items() if isinstance(v, Tensor)})
+        vars(holder).update(
+            {k: v.detach().to(device, copy=True) for k, v in vars(holder).items() if isinstance(v, Tensor)}
+        )
     return alone
 
 

@@ -131,6 +131,15 @@ class Likelihood:
             removals=(*self.removals, removal),
         )
 
+    def less(self, echo: Tensor) -> "Likelihood":
+        """That of what an unbatched capture holds besides an echo in its own units and order, scaled anew."""
+        parts = real_parts(echo.index_select(0, self.order.to(echo.device)) / self.scale, echo.ndim)
+        is_read = self.per_part(self.present[..., None])
+        readings = replace(self.readings, reference=self.readings.reference - parts * is_read)
+        rms = _rms(readings.reference[readings.values > 0]) if readings.counts[0] else self.scale.new_ones(())
+        rms = rms.clamp_min(torch.finfo(rms.dtype).eps ** 0.5)
+        return self.changed(readings=readings.divided(rms), scale=self.scale * rms)
+
     def per_part(self, samples: Tensor) -> Tensor:
         """What broadcasts to (rx, pulse, fast), spread over the flat parts."""
         shape = (*self.precise.shape, math.prod(self.shape[2:]), 2)

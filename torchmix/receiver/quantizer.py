@@ -36,7 +36,8 @@ class MixedQuantizer(nn.Module):
 
     Args:
         high_precision: boolean mask, (rx,), or (rx, pulse) for precise ADCs that are switched between receivers. The
-            bounds also take, and differentiate, weights between 0 and 1.
+            bounds also take, and differentiate, weights between 0 and 1, and a batch of placements: (placement, rx) or
+            (placement, rx, 1 or pulse).
         thresholds: complex, broadcasting to the samples, in their units. Zero if omitted.
         bits, step: of the coarse ADCs, whose cell edges lie at `thresholds + k step` for |k| < 2**(bits - 1). The step
             is one number, or one for each batch element.
@@ -66,7 +67,7 @@ class MixedQuantizer(nn.Module):
     ) -> None:
         super().__init__()
         placement = as_real("high_precision", high_precision)
-        if placement.ndim not in (1, 2) or violated((placement >= 0) & (placement <= 1)):
+        if placement.ndim not in (1, 2, 3) or violated((placement >= 0) & (placement <= 1)):
             raise InputError(f"high_precision is not a mask; {MASK_ADVICE}")
         self.bits = checked_bits(bits)
         buffers = {
@@ -106,11 +107,28 @@ class MixedQuantizer(nn.Module):
         """The arguments that tell a `Capture` how it was recorded."""
         return {name: getattr(self, name) for name in ADC_FIELDS}
 
+    def placements(self, receivers: int, pulses: int) -> Tensor | None:
+        """(placement, rx, 1 or pulse), if it holds a batch of them. A shape of (rx, pulse) is always one schedule."""
+        shape = tuple(self.placement.shape)
+        if len(shape) == 2 and shape != (receivers, pulses) and shape[1] == receivers:
+            return self.placement[..., None]
+        return self.placement if shape[1:] in ((receivers, 1), (receivers, pulses)) else None
+
+    def with_placement(self, placement: Tensor) -> "MixedQuantizer":
+        return MixedQuantizer(placement, **{name: getattr(self, name) for name in ADC_FIELDS[1:]})
+
     def require_fit(self, shape: tuple[int, ...], raw: bool = False) -> None:
         """Check this quantizer against samples of the given shape."""
         axes, names = 2 + raw, f"(..., rx, pulse{', fast' * raw})"
+        if len(shape) >= axes and self.placements(*shape[-axes:][:2]) is not None:
+            raise InputError(
+                f"high_precision has shape {tuple(self.placement.shape)}, a batch of placements, which only the bounds "
+                f"take; one placement is (rx,) or (rx, pulse), for samples read as {names}"
+            )
         for name, mask in (("high_precision", self.placement), ("valid", self.valid)):
-            if mask is not None and (len(shape) < axes or mask.shape != shape[-axes:][: mask.ndim]):
+            if mask is not None and (
+                len(shape) < axes or mask.shape != shape[-axes:][: mask.ndim if name == "valid" else min(mask.ndim, 2)]
+            ):
                 raise InputError(
                     f"{name} has shape {tuple(mask.shape)}, but the samples have shape {tuple(shape)}, "
                     f"read as {names}; {MASK_ADVICE}"

@@ -81,6 +81,13 @@ class ScenePrior:
     def count(self) -> int:
         return len(self.targets) + self.scattered.count
 
+    def at_snr(self, decibels: float) -> "ScenePrior":
+        """With the noise that far below the weakest target, per sample and transmitter."""
+        sizes = [1, 10 ** (-self.scattered.dynamic_range_db / 20)][: self.scattered.count]
+        if not (sizes := sizes + [abs(target.amplitude) for target in self.targets]):
+            raise InputError("snr_db is that of the weakest target, and there is none; give scene.noise_std")
+        return replace(self, noise_std=min(sizes) / 10 ** (decibels / 20))
+
     def draw(self, radar: Radar, scenes: int, rng: np.random.Generator) -> Draw:
         listed = _draw_listed(self.targets, radar, scenes, rng)
         scattered = _draw_scattered(self.scattered, radar, listed, rng)

@@ -1,7 +1,7 @@
 """A radar, its ADCs and a distribution of scenes: all that a simulated trial needs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -10,14 +10,14 @@ from torch import Tensor
 from torchmix.errors import require_count, require_memory
 from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.radar import Radar
-from torchmix.model.scene import Scene
 from torchmix.model.tensors import as_real
 from torchmix.receiver.adcs import matched_step
+from torchmix.receiver.batching import stacked_captures
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.quantizer import ADC_FIELDS, MixedQuantizer
 from torchmix.receiver.thresholds import level_thresholds
 from torchmix.scenes.prior import ScenePrior
-from torchmix.scenes.simulation import received_power, simulate
+from torchmix.scenes.simulation import ClosedLoop, received_power, simulate
 
 _MAX_SIMULATED_GB = 2.0
 
@@ -37,6 +37,7 @@ class AdcLayout:
     step: Tensor | None = None
     full_scale: Tensor | None = None
     valid: Tensor | None = None
+    following: ClosedLoop | None = None
 
     def quantizer(self, radar: Radar, power: Tensor, seed: int | torch.Generator) -> MixedQuantizer:
         """For a signal of mean power (...)."""
@@ -69,22 +70,19 @@ class Scenario:
         threshold_seed, noise_seed = rng.integers(2**62, size=2).tolist()
         power = received_power(scene.echo(self.radar, self.propagation), noise_std, self.radar.is_raw)
         adc = self.adc.quantizer(self.radar, power, threshold_seed)
-        return simulate(self.radar, scene, adc, noise_std, noise_seed, propagation=self.propagation)
+        return simulate(
+            self.radar, scene, adc, noise_std, noise_seed, propagation=self.propagation, following=self.adc.following
+        )
 
     def trials(self, count: int) -> Capture:
         """The first trials, along one batch axis."""
         require_count("trials", count)
         self._require_size(count)
-        captures = [self.trial(number) for number in range(count)]
-        samples, thresholds = (torch.stack([getattr(c, name) for c in captures]) for name in ("samples", "thresholds"))
-        truth = Scene(
-            **{key: torch.stack([getattr(c.truth, key) for c in captures]) for key in vars(captures[0].truth)}
-        )
-        fields = captures[0].quantizer().description()
-        fields["thresholds"] = thresholds
-        if fields["step"] is not None:
-            fields["step"] = torch.stack([c.step for c in captures if c.step is not None])
-        return Capture(self.radar, samples, **fields, truth=truth, noise_std=self.prior.noise_std)
+        return stacked_captures([self.trial(number) for number in range(count)])
+
+    def open_loop(self) -> "Scenario":
+        """With the opening thresholds throughout."""
+        return replace(self, adc=replace(self.adc, following=None))
 
     def _require_size(self, trials: int) -> None:
         size = 16 * (trials * (math.prod(self.radar.sample_shape) + 512) + 8 * self.prior.count * self.radar.pulses)

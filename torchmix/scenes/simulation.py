@@ -1,6 +1,7 @@
 """From a scene to a capture: echo, noise, quantizer."""
 
 import math
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -16,6 +17,13 @@ from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.receiver.readings import is_clipped
 
 
+class ClosedLoop(Protocol):
+    """`Following`, which needs the estimator."""
+
+    def closed_loop(self, radar: Radar, adc: MixedQuantizer, analog: Tensor) -> MixedQuantizer: ...
+    def settings(self) -> dict[str, Any]: ...
+
+
 def simulate(
     radar: Radar,
     scene: Scene,
@@ -24,22 +32,25 @@ def simulate(
     seed: int | torch.Generator | None = 0,
     *,
     propagation: str = PLANE_WAVE,
+    following: ClosedLoop | None = None,
 ) -> Capture:
     """Record a scene. The batch axes of the scene, the thresholds and `noise_std` broadcast.
 
     Args:
         noise_std: (...) RMS of the complex noise, so I and Q each have variance `noise_std**2 / 2`. Real sampling
             records the I channel alone.
-        seed: the default gives the same noise at every call. In a loop, pass None, which draws from torch's global
-            generator, or a new seed each time.
+        seed: **the default gives the same noise at every call**, which ruins a Monte Carlo loop or a dataset. There,
+            pass None, which draws from torch's global generator, or a new seed each time.
         propagation: "plane-wave", or "exact" for true path lengths, which needs raw samples and a carrier.
+        following: a `Following`, to update the thresholds from earlier readings. Those of `adc` then open the frame.
     """
     size = 16 * 6 * math.prod((*scene.angle.shape[:-1], *radar.sample_shape)) * radar.is_raw
     require_memory(f"simulating {radar}", size, MAX_RAW_MEMORY_GB, "simulate fewer frames at a time")
     echo, sigma = broadcast_echo(scene.echo(radar, propagation), adc, noise_std, radar.is_raw)
     noise = torch.randn(echo.shape, generator=generator_from(seed), dtype=torch.complex128, device="cpu")
     analog = echo + per_element(sigma, 2 + radar.is_raw) * cast(noise, echo.device, echo.dtype)
-    samples = _recorded(adc, analog, radar)
+    adc = adc if following is None else following.closed_loop(radar, adc, analog)
+    samples = recorded(adc, analog, radar)
     return Capture(radar, samples, **adc.description(), truth=scene, noise_std=sigma)
 
 
@@ -49,7 +60,7 @@ def quantize(capture: Capture, adc: MixedQuantizer) -> Capture:
         raise InputError(
             "the capture already has one-bit or few-bit receivers; only a full-precision one can be quantized"
         )
-    samples, fields = _recorded(adc, capture.samples, capture.radar), adc.description()
+    samples, fields = recorded(adc, capture.samples, capture.radar), adc.description()
     if capture.valid is not None:
         fields["valid"] = capture.valid
         if adc.valid is not None:
@@ -64,7 +75,7 @@ def quantize(capture: Capture, adc: MixedQuantizer) -> Capture:
         parts = torch.view_as_real(capture.samples.detach() + 0j)
         beyond = torch.view_as_complex(torch.where(is_clipped(parts, limit), parts * 1e9, parts))
         is_valid = capture.per_sample(capture.present)[..., 0].to(samples.device)
-        unknown = (_recorded(adc, beyond, capture.radar) != samples) & is_valid
+        unknown = (recorded(adc, beyond, capture.radar) != samples) & is_valid
         if violated(~unknown | per_pulse(adc.high_precision, capture.axes).to(samples.device)):
             raise InputError("the capture clips within the range of the new coarse ADCs, so their readings are unknown")
     kept = {name: getattr(capture, name) for name in ("rx_scales", "range_m", "truth", "noise_std")}
@@ -77,7 +88,7 @@ def received_power(echo: Tensor, noise_std: Tensor | float = 0.0, raw: bool = Fa
     return power.flatten(-2 - raw).mean(-1) + noise
 
 
-def _recorded(adc: MixedQuantizer, analog: Tensor, radar: Radar) -> Tensor:
+def recorded(adc: MixedQuantizer, analog: Tensor, radar: Radar) -> Tensor:
     readings = adc(analog, radar.is_raw)
     return readings.real if radar.real_sampling else readings
 

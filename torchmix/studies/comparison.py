@@ -20,6 +20,7 @@ from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.scenes.scenario import AdcLayout, Scenario
 from torchmix.scenes.simulation import received_power
 from torchmix.studies.monte_carlo import monte_carlo
+from torchmix.targets.following import Following
 
 _BATCHES = 16
 _MAX_ENUMERATED_BY_LOBES = 50  # each placement needs a search of its own
@@ -60,16 +61,31 @@ class FreshScenes:
         echoes = (jacobian.echo().real if radar.real_sampling else jacobian.echo() for jacobian in jacobians)
         return float(np.mean([received_power(echo, self._noise_std).mean() for echo in echoes]))
 
-    def loss(self, adc: MixedQuantizer | Tensor, objective: str = "weighted", recoded: Radar | None = None) -> Loss:
-        return mean_loss(list(self._traces(adc, objective, recoded)))
+    def loss(
+        self,
+        adc: MixedQuantizer | Tensor,
+        objective: str = "weighted",
+        recoded: Radar | None = None,
+        following: Any = None,
+    ) -> Loss:
+        return mean_loss(list(self._traces(adc, objective, recoded, following)))
 
-    def own_loss(self, adc: MixedQuantizer, objective: str, recoded: Radar | None = None) -> float:
+    def own_loss(
+        self, adc: MixedQuantizer, objective: str, recoded: Radar | None = None, following: Any = None
+    ) -> float:
         """For the ADCs' own placement, with one batch in memory at a time."""
-        return float(np.mean([float(trace(adc.placement[None])) for trace in self._traces(adc, objective, recoded)]))
+        return float(
+            np.mean([float(trace(adc.placement[None])) for trace in self._traces(adc, objective, recoded, following)])
+        )
 
-    def _traces(self, adc: MixedQuantizer | Tensor, objective: str, recoded: Radar | None) -> Iterator[CrbTrace]:
+    def _traces(
+        self, adc: MixedQuantizer | Tensor, objective: str, recoded: Radar | None, following: Any
+    ) -> Iterator[CrbTrace]:
         radar, reference = (self._radar, None) if recoded is None else (recoded, self._radar)
-        return (CrbTrace(radar, draw, adc, objective, 1, turn, reference) for turn, draw in enumerate(self._draws))
+        return (
+            CrbTrace(radar, draw, adc, objective, 1, turn, reference, following)
+            for turn, draw in enumerate(self._draws)
+        )
 
 
 @torch.no_grad()
@@ -80,10 +96,12 @@ def compare_designs(
     progress: bool = False,
     objective: str = "weighted",
     recoded: Radar | None = None,
+    following: Following | None = None,
 ) -> list[Contender]:
     """The rules choose their placements on the very scenes that judge them, which can only favour them.
 
-    They keep the scenario's code and step. `recoded` is the learned design's radar, if it has a code of its own.
+    They keep the scenario's code and step. `recoded` is the learned design's radar, if it has a code of its own. If the
+    thresholds follow the echo, the rules open the frame with the scenario's spread. `following` has the learned one.
     """
     scenes, contenders, judged = FreshScenes(scenario, 1), [], dict[tuple[Any, ...], Contender]()
     power = torch.tensor(scenes.power(), dtype=torch.float64)
@@ -91,16 +109,24 @@ def compare_designs(
         scenario.radar, power, scenario.seed
     )
 
+    def loop_of(adc: MixedQuantizer) -> Any:
+        return following if adc is learned else scenario.adc.following
+
     def enter(name: str, adc: MixedQuantizer, mask: Tensor) -> None:
         radar, placed = recoded if adc is learned else None, _changed(adc, high_precision=mask)
         levels = adc.thresholds.expand(*mask.shape[:1], scenario.radar.pulses, *adc.thresholds.shape[2:]) + 0.0
-        key = (radar, adc.step and float(adc.step), mask.numpy().tobytes(), levels.numpy().tobytes())
+        key = (radar, loop_of(adc), adc.step and float(adc.step), mask.numpy().tobytes(), levels.numpy().tobytes())
         if key in judged:  # rules often coincide
             contenders.append(replace(judged[key], name=name))
             return
-        trial = Scenario(radar or scenario.radar, AdcLayout(**placed.description()), scenario.prior, scenario.seed + 2)
+        trial = Scenario(
+            radar or scenario.radar,
+            AdcLayout(**placed.description(), following=loop_of(adc)),
+            scenario.prior,
+            scenario.seed + 2,
+        )
         summary = monte_carlo(trial, trials, progress=progress).summary()
-        crb, lobes = (scenes.own_loss(placed, kind, radar) for kind in ("weighted", "lobes"))
+        crb, lobes = (scenes.own_loss(placed, kind, radar, loop_of(adc)) for kind in ("weighted", "lobes"))
         served = mask.view(len(mask), -1).any(1).nonzero()[:, 0].tolist()
         contenders.append(Contender(name, served, crb, summary, lobes, mask.ndim == 2))
         judged[key] = contenders[-1]
@@ -112,7 +138,7 @@ def compare_designs(
     enter("learned", learned, mask)
     for name, adc in ({"learned thresholds": learned} | rules).items():
         if mask.ndim == 1:
-            loss = scenes.loss(adc, kind, recoded if adc is learned else None)
+            loss = scenes.loss(adc, kind, recoded if adc is learned else None, loop_of(adc))
             search = "best" if math.comb(receivers, budget) <= most else "greedy"
             enter(f"{name}, {search} placement", adc, best_placement(loss, receivers, budget, most))
         elif budget:
@@ -132,7 +158,8 @@ def _simple_thresholds(scenario: Scenario) -> Iterator[tuple[str, Tensor]]:
     echo = scenario.prior.mean_echo(scenario.radar) + 0j
     yield "mean echo", echo.mean(-1, keepdim=True) if scenario.radar.is_raw else echo
     if scenario.radar.is_raw:
-        yield "one sample of the echo", echo[..., abs_squared(echo).sum((0, 1)).median(0).indices, None]
+        order = abs_squared(echo).sum((0, 1)).argsort(stable=True)
+        yield "one sample of the echo", echo[..., order[(len(order) - 1) // 2], None]
     yield "zero", echo.new_zeros([1] * echo.ndim)
 
 

@@ -52,13 +52,15 @@ def monte_carlo(
     require_count("trials", trials)
     if not scenario.prior.noise_std > 0:
         raise InputError("a study needs noise, but noise_std is 0")
-    estimator = make_estimator(scenario.trial(0), method, false_alarm_rate, grid=grid)
+    estimator = make_estimator(scenario.open_loop().trial(0), method, false_alarm_rate, grid=grid)
     settings: dict[str, Any] = {"method": method, "false_alarm_rate": false_alarm_rate}
     if scenario.propagation != PLANE_WAVE:
         settings["propagation"] = scenario.propagation
+    if scenario.adc.following is not None:
+        settings["following"] = scenario.adc.following.settings()
     if grid is not None:
         settings["grid"] = [grid.shape[1], *grid.angle.round(decimals=9).tolist()]
-    journal = None if out is None else Journal(out, scenario, settings)
+    journal = None if out is None else Journal(out, scenario.open_loop(), settings)
     stored = (journal.read(number) for number in range(trials) if journal)
     done = {trial.number: trial for trial in stored if trial and trial.result.status != Status.FAILED}
     pending = [number for number in range(trials) if number not in done]

@@ -65,10 +65,11 @@ def _module(scenario: Scenario, settings: dict[str, Any], batch_size: int) -> Re
         raise InputError("a design needs at least one target and a positive noise_std")
     rows = (5 * FAST_SAMPLES if radar.is_raw else 4) * prior.count * radar.receivers * radar.pulses
     kept = 16 if settings.get("objective") == "lobes" or scenario.adc.high_precision.ndim == 2 else 6
+    kept += 16 * len(scenario.adc.following.settings()["updates"]) if scenario.adc.following else 0
     size = 16 * rows * kept * max(batch_size, scenes_at_once(radar))
     require_memory("a batch of scenes", size, MAX_MEMORY_GB, "lower design.batch_size or the number of targets")
     rms = FreshScenes(scenario, 3).power() ** 0.5
-    defaults = {name: getattr(scenario.adc, name) for name in ADC_FIELDS}
+    defaults = {name: getattr(scenario.adc, name) for name in (*ADC_FIELDS, "following")}
     defaults |= {"signal_rms": rms, "anneal": max(1.0, rms / prior.noise_std), "seed": scenario.seed}
     return ReceiverDesign(radar, **defaults | settings)
 

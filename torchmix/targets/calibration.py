@@ -73,7 +73,7 @@ class Calibration:
         radar.rx_phases = radar.rx_phases + self.rx_gains.angle().to(radar.rx_phases)
         calibrated, scales = copy.copy(capture), self.rx_gains.abs()
         calibrated.radar = radar
-        calibrated.rx_scales = scales if capture.rx_scales is None else scales * capture.rx_scales.cpu()
+        calibrated.rx_scales = scales if capture.rx_scales is None else scales * capture.rx_scales.to(scales.device)
         return calibrated
 
 

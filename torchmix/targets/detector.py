@@ -69,10 +69,10 @@ class Detector:
         is_open = propagation == AUTO and has_paths(compensation.screened.radar)
         self._model = ModelChoice(compensation.screened, thresholds) if is_open else None
 
-    def start(self, noise_std: float | None = None, vector: Tensor | None = None) -> Fit:
-        """From no target, or from a vector of parameters."""
+    def start(self, noise_std: float | None = None, vector: Tensor | None = None, propagation: str = "") -> Fit:
+        """From no target, or from a vector of parameters under some propagation."""
         likelihood = self._compensation.screened
-        objective = objective_for(likelihood, likelihood.fitted_steering(self._first_model), noise_std)
+        objective = objective_for(likelihood, likelihood.fitted_steering(propagation or self._first_model), noise_std)
         return descend(objective, objective.start() if vector is None else vector, ROUGH)[0]
 
     def first_round(self, start: Fit) -> Fit | None:

@@ -81,7 +81,10 @@ def estimate(
         raise InputError(misreading(capture.element(0)))
     jobs = run_jobs(
         partial(_call, estimator),
-        lambda key: (standalone(capture.element(key)), None if levels is None else float(levels[key])),
+        lambda key: (
+            standalone(capture.element(key), "cpu" if cluster else None),
+            None if levels is None else float(levels[key]),
+        ),
         range(math.prod(capture.batch_shape)),
         workers=workers if capture.samples.is_cpu else 1,
         cluster=cluster,
