@@ -15,7 +15,8 @@ LAYERS = [
     ("faults",),
     ("targets",),
     ("io", "design"),
-    ("plots", "studies"),
+    ("plots",),
+    ("studies",),
     ("cli",),
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}

@@ -9,8 +9,9 @@ from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image
 from torchmix.imaging.matched import matched_filter
 from torchmix.imaging.unrolled import UnrolledMLIKES
-from torchmix.io.captures import load_capture, load_design, save_calibration, save_capture, save_design
+from torchmix.io.captures import load_design, save_calibration, save_capture, save_design
 from torchmix.io.configs import load_scenario
+from torchmix.io.recordings import load_capture, open_recording
 from torchmix.io.results import load_estimate, save_estimate
 from torchmix.model.codes import slow_time_code
 from torchmix.model.radar import Radar
@@ -20,6 +21,7 @@ from torchmix.model.waveforms import fast_time_code
 from torchmix.receiver.adcs import switching_schedule
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.quantizer import MixedQuantizer
+from torchmix.receiver.recording import Recording
 from torchmix.receiver.thresholds import level_thresholds
 from torchmix.scenes.simulation import quantize, simulate
 from torchmix.studies.monte_carlo import monte_carlo
@@ -44,6 +46,7 @@ __all__ = [
     "InputError",
     "MixedQuantizer",
     "Radar",
+    "Recording",
     "Result",
     "Scene",
     "Status",
@@ -62,6 +65,7 @@ __all__ = [
     "matched_filter",
     "mlikes",
     "monte_carlo",
+    "open_recording",
     "predict_thresholds",
     "quantize",
     "range_bins",

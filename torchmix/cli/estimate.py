@@ -1,27 +1,37 @@
 """Find the targets in a capture."""
 
 import math
+import sys
 from argparse import ArgumentParser, Namespace
-from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from torchmix.cli.console import element_name, note, print_json, print_result, warn, warn_of_statuses
+import numpy as np
+
+from torchmix import __version__
+from torchmix.cli.console import element_name, note, print_result, warn, warn_of_statuses
 from torchmix.cli.options import (
+    MAX_PICTURES,
     Selection,
     add_capture_options,
     add_compute_options,
     add_method_options,
     capture_inputs,
     placed,
-    read_capture,
     read_grid,
     read_method,
 )
+from torchmix.cli.options import open_capture as read_capture
+from torchmix.errors import InputError, resumable
 from torchmix.io.atomic import check_outputs
-from torchmix.io.results import estimate_record, save_estimate, save_suspects
+from torchmix.io.progress import Progress, digest
+from torchmix.io.results import json_pieces, save_estimate, save_suspects
 from torchmix.model.paths import PROPAGATIONS
+from torchmix.model.status import Status
+from torchmix.receiver.capture import Capture
+from torchmix.receiver.recording import Recording
 from torchmix.targets.detector import AUTO
-from torchmix.targets.frames import MAX_RAW_TARGETS, MAX_TARGETS, estimate
+from torchmix.targets.frames import MAX_RAW_TARGETS, MAX_TARGETS, Search
 from torchmix.targets.result import Estimate
 
 _TABLES = ("targets.json", "targets.csv", "targets.mat")
@@ -56,45 +66,71 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> int:
     selection, out = read_capture(options), options.out
-    is_raw = selection.capture.radar.is_raw
-    tables = (*_TABLES, *_CLOUDS) if is_raw or selection.capture.range_m is not None else _TABLES
+    source = placed(selection.capture, options)
+    example = source.example if isinstance(source, Recording) else source
+    is_raw = example.radar.is_raw
+    tables = (*_TABLES, *_CLOUDS) if is_raw or example.range_m is not None else _TABLES
     if out:
-        outputs = [out / name for name in (*tables, "suspects.csv", "range_angle.png")]
+        outputs = [out / name for name in (*tables, "suspects.csv", "range_angle.png", "overview.png")]
         check_outputs(
             [*outputs, *selection.pictures(out, "cloud" if is_raw else "targets").values()], capture_inputs(options)
         )
-    passed = ("false_alarm_rate", "count", "noise_std", "max_targets", "max_memory_gb", "workers", "cluster")
-    settings = {name: getattr(options, name) for name in (*passed, "max_speed_mps", "max_doppler", "propagation")}
+    passed = ("false_alarm_rate", "count", "noise_std", "max_targets", "max_speed_mps", "max_doppler", "propagation")
+    settings = {name: getattr(options, name) for name in passed}
+    settings["method"] = read_method(options)
     settings["max_angle"] = None if options.max_angle_deg is None else math.radians(options.max_angle_deg)
-    found = estimate(
-        placed(selection.capture, options), read_method(options), grid=read_grid(options), progress=True, **settings
-    )
-    results = (replace(result, index=index) for result, index in zip(found, selection.indices(), strict=True))
-    found = replace(found, results=tuple(results))
-    if out:
-        for name in tables:
-            save_estimate(out / name, found)
-        save_suspects(out / "suspects.csv", found)
-        (_draw_clouds if is_raw else _draw)(out, selection, found)
-        note(f"wrote {', '.join(tables)}, suspects.csv and pictures in {out}")
-    if options.json:
-        print_json(estimate_record(found))
-    else:
-        for result in found:
-            print_result(result, options.suspects, is_raw)
-    for warning in (*found.warnings, *found.misfit):
-        warn(warning)
-    return warn_of_statuses(result.status for result in found)
+    search = Search(source, grid=read_grid(options), max_memory_gb=options.max_memory_gb, **settings)
+    advice = "the same command goes on from here" if out else "with --out the finished results are kept"
+    with TemporaryDirectory() as scratch, resumable(advice):
+        progress = Progress(out or Path(scratch), (__version__, settings, options.grid), selection.indices())
+        _finish(search, source, progress, options)
+        found = search.estimate(progress)
+        if out:
+            for name in tables:
+                save_estimate(out / name, found)
+            save_suspects(out / "suspects.csv", found)
+            (_draw_clouds if is_raw else _draw)(out, selection, found)
+            note(f"wrote {', '.join(tables)}, suspects.csv and pictures in {out}")
+        if options.json:
+            sys.stdout.writelines(json_pieces(found))
+        else:
+            for result in found:
+                print_result(result, options.suspects, is_raw)
+        for warning in (*found.warnings, *found.misfit):
+            warn(warning)
+        code = warn_of_statuses(result.status for result in found)
+        progress.path.unlink()
+    return code
+
+
+def _finish(search: Search, source: Capture | Recording, progress: Progress, options: Namespace) -> None:
+    """Estimate what an earlier run has not, on the same samples."""
+
+    def digest_of(key: int) -> str:
+        try:
+            return digest(source.element(key)) if options.out else ""
+        except InputError:
+            return ""
+
+    pending = [key for key in range(len(progress)) if not (kept := progress.digest_of(key)) or kept != digest_of(key)]
+    if len(pending) < len(progress):
+        note(f"going on from {len(progress) - len(pending)} finished results in {progress.path}")
+    for key, result in search.results(pending, options.workers, options.cluster, progress=True):
+        progress.add(key, result, digest_of(key))
 
 
 def _draw_clouds(out: Path, selection: Selection, found: Estimate) -> None:
     from torchmix.plots.clouds import cloud_figure
     from torchmix.plots.figures import save_figure
+    from torchmix.plots.overview import overview_figure
 
     for key, path in selection.pictures(out, "cloud").items():
         result = found.results[key]
         title = f"Targets by {found.method}: {element_name(result.index, None, raw=True)}"
-        save_figure(path, cloud_figure(result, title, selection.capture.element(key).truth))
+        truth = None if result.status == Status.INVALID_INPUT else selection.capture.element(key).truth
+        save_figure(path, cloud_figure(result, title, truth))
+    if len(found) > MAX_PICTURES:
+        save_figure(out / "overview.png", overview_figure(found, getattr(selection.capture, "frame_period_s", None)))
 
 
 def _draw(out: Path, selection: Selection, found: Estimate) -> None:
@@ -111,5 +147,8 @@ def _draw(out: Path, selection: Selection, found: Estimate) -> None:
         save_figure(path, figure)
     if len(found) > 1:
         figure, (left, right) = new_figure(1, 2, size=(6, 5.2))
-        draw_frame_targets(left, right, found, *selection.rows())
+        ranges = [result.range_m for result in found]
+        draw_frame_targets(
+            left, right, found, *(selection.rows() if None in ranges else (np.array(ranges), "range (m)"))
+        )
         save_figure(out / "range_angle.png", figure)

@@ -1,29 +1,37 @@
 """Options that several commands share."""
 
 from argparse import ArgumentParser, Namespace
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
 
+from torchmix.cli.console import note, warn
 from torchmix.errors import MAX_MEMORY_GB, MAX_RAW_MEMORY_GB, InputError, require_count
 from torchmix.imaging.grid import Grid
-from torchmix.io.captures import load_design, load_with_gains
+from torchmix.io.capture_files import Reading
+from torchmix.io.captures import load_design
 from torchmix.io.configs import Config, load_config
 from torchmix.io.limits import MAX_FILE_GB
+from torchmix.io.makers.boards import BOARDS
 from torchmix.io.matlab import MAT_VERSIONS
+from torchmix.io.recordings import open_file
 from torchmix.receiver.capture import Capture
+from torchmix.receiver.recording import Recording
 from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, METHODS
 
 MAX_PICTURES = 8  # more bins than this get the range-angle picture alone
 
 
-class Selection(NamedTuple):
+_Source = TypeVar("_Source", bound=Capture | Recording)
+
+
+class Selection(NamedTuple, Generic[_Source]):
     """Some bins of a file, with their numbers along its first batch axis."""
 
-    capture: Capture
+    capture: _Source
     bins: list[int] | None
     gains: tuple[np.ndarray, np.ndarray]  # of the transmitters and the receivers, which the loader has applied
 
@@ -34,7 +42,7 @@ class Selection(NamedTuple):
 
     def rows(self) -> tuple[np.ndarray, str]:
         """The vertical axis of a range-angle picture."""
-        if self.capture.range_m is not None:
+        if isinstance(self.capture, Capture) and self.capture.range_m is not None:
             return self.capture.range_m.flatten().numpy(), "range (m)"
         return np.array([index[-1] for index in self.indices()]), "bin"
 
@@ -51,13 +59,19 @@ def refuse_unused(options: Namespace, names: list[str], mode: str) -> None:
 
 
 def add_capture_options(parser: ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="a capture: .npz, .mat or .npy")
+    parser.add_argument("file", type=Path, help="a capture as .npz, .mat, .npy or HDF5, or a board's own recording")
     group = parser.add_argument_group("reading the file")
     group.add_argument(
         "--bins",
         help="a part of the first batch axis, such as bins or raw frames, counted from 0: 60, or 60,107, or 50:70",
     )
-    group.add_argument("--radar", type=Path, help="a YAML config or a design file that describes the radar and ADCs")
+    group.add_argument(
+        "--radar",
+        type=Path,
+        help="a YAML config or a design file that describes the radar and ADCs; "
+        "with --board, the .cfg, log or JSON of the recording",
+    )
+    group.add_argument("--board", help=f"that made the recording: {', '.join(BOARDS)}, or a YAML file")
     group.add_argument("--calibration", type=Path, help="the channels' gains, from torchmix calibrate")
     group.add_argument("--variable", default="samples", help="the name of the samples, as name or struct.field")
     group.add_argument(
@@ -71,20 +85,32 @@ def add_capture_options(parser: ArgumentParser) -> None:
 
 
 def capture_inputs(options: Namespace) -> list[Path | None]:
-    return [options.file, options.radar, options.calibration]
+    return [options.file, options.radar, options.calibration, options.board]
 
 
-def read_capture(options: Namespace) -> Selection:
-    reading = ("radar", "calibration", "variable", "axes", "steering_sign", "position_unit", "max_file_gb")
-    capture, gains = load_with_gains(options.file, **{name: getattr(options, name) for name in reading})
+def open_capture(options: Namespace) -> Selection[Capture | Recording]:
+    """A long file, and a board's, stay a recording. What was understood of those is printed."""
+    source, gains = open_file(
+        options.file, Reading(**{field.name: getattr(options, field.name) for field in fields(Reading)})
+    )
+    if isinstance(source, Recording):
+        note(source.description)
     if options.bins is None:
-        return Selection(capture, None, gains)
-    if not capture.batch_shape:
+        return Selection(source, None, gains)
+    if not source.batch_shape:
         raise InputError(f"--bins selects along a batch axis, and {options.file} has none")
-    bins = _parse_bins(options.bins, capture.batch_shape[0])
-    capture = capture[bins]
-    capture.require_usable()
-    return Selection(capture, bins, gains)
+    bins = _parse_bins(options.bins, source.batch_shape[0])
+    if isinstance(source := source[bins], Capture):
+        source.require_usable()
+    return Selection(source, bins, gains)
+
+
+def read_capture(options: Namespace) -> Selection[Capture]:
+    """With all the chosen frames in memory."""
+    source, bins, gains = open_capture(options)
+    for text in source.notes if isinstance(source, Recording) else ():
+        warn(text)
+    return Selection(source.load() if isinstance(source, Recording) else source, bins, gains)
 
 
 def _parse_bins(text: str, count: int) -> list[int]:
@@ -130,8 +156,8 @@ def read_device(options: Namespace) -> torch.device:
     return device
 
 
-def placed(capture: Capture, options: Namespace) -> Capture:
-    return capture.to(read_device(options), getattr(torch, options.precision))
+def placed(capture: _Source, options: Namespace) -> _Source:
+    return cast(_Source, capture.to(read_device(options), getattr(torch, options.precision)))
 
 
 def read_grid(options: Namespace) -> Grid | None:

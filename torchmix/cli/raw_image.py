@@ -17,7 +17,7 @@ from torchmix.io.limits import SECOND_VERSION
 from torchmix.model.radar import require_linear_array
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
-from torchmix.targets.compression import range_bins
+from torchmix.targets.compression import range_bins, widest_row
 
 
 def outputs(options: Namespace, selection: Selection) -> list[Path]:
@@ -26,8 +26,11 @@ def outputs(options: Namespace, selection: Selection) -> list[Path]:
 
 def write_maps(options: Namespace, selection: Selection, grid: Grid | None) -> Selection | None:
     """Returns the range bins that `--range-m` names, if any."""
-    capture, radar = placed(selection.capture, options), selection.capture.radar
-    require_linear_array(radar, "a map")
+    capture = placed(selection.capture, options)
+    if capture.radar.is_planar and options.board:
+        capture = widest_row(capture)
+        note(f"a map has one angle axis, so it uses only the antennas of one row: {capture.radar}")
+    require_linear_array(radar := capture.radar, "a map")
     spacing = radar.range_period_m / radar.sample_shape[2]
     ranges, count = options.range_m or [], radar.range_bins
     if ranges and len(selection.indices()) > 1:

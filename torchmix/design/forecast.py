@@ -1,6 +1,7 @@
 """Following thresholds as a design sees them: with no fit, and differentiable."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,7 +37,8 @@ def followed(
     thresholds, generator = following.as_output(adc.thresholds), generator_from(seed)
     offsets = spread * per_element(noise_std, 2 + radar.is_raw) * following.pattern(radar).to(thresholds)
     for seen, is_set in following.steps(radar, adc.valid):
-        so_far = MixedQuantizer(adc.placement, thresholds, **fields | {"valid": seen})
+        known: dict[str, Any] = fields | {"valid": seen}
+        so_far = MixedQuantizer(adc.placement, thresholds, **known)
         information = Sensitivity(radar, draw.targets, so_far, noise_std, draw.reflectors, samples).placed(
             adc.placement
         )

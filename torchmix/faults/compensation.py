@@ -124,8 +124,10 @@ class Compensation:
 
 
 def _of_clutter(fit: Fit, score: Score) -> float:
-    """What a distortion with many errors can gain from the spread of extended objects: a round of clutter's worth."""
-    is_flexible = isinstance(score.impairment, Distortion) and score.impairment.size > 2 * len(fit.likelihood.precise)
+    """What a distortion can gain from the spread of extended objects: a round of clutter's worth."""
+    is_flexible = isinstance(score.impairment, Distortion) and (
+        not fit.objective.is_dense or score.impairment.field.gauge is not None
+    )
     return LEAST_GROWTH * fit.readings * is_flexible
 
 

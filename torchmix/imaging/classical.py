@@ -115,6 +115,8 @@ def solve_one(
     steps = problem.steps
     state = steps.start(start)
     factorize = problem.cheapest(state.power, None)
+    # The image of mere noise dies away, and would never settle against its own norm.
+    least_norm = 0.0 if known is None else 1 / float(problem.dictionary.sample_power.mean())
     objective, status, change = [], Status.MAX_ITERATIONS, math.inf
     for iteration in tqdm(range(outer + 1), desc="mLIKES", disable=None if progress else True, leave=False):
         covariance = factorize(state.power, steps.row_variance(state))
@@ -128,5 +130,5 @@ def solve_one(
         weights = covariance.weights()
         factorize = problem.cheapest(state.power, weights.atoms)
         before, state = state.power, steps.outer(state, weights, covariance, factorize, [0.0] * (inner - 1), nesterov)
-        change = float((state.power - before).norm() / before.norm())
+        change = float((state.power - before).norm() / before.norm().clamp_min(least_norm))
     return problem.image(state, objective + objective[-1:] * (outer + 1 - len(objective)), status)

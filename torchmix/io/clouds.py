@@ -24,13 +24,15 @@ def cloud_bytes(estimate: Estimate, suffix: str) -> bytes:
     """
     if not has_ranges(estimate):
         raise InputError("a point cloud needs ranges: raw samples, or range bins with range_m")
-    rows = []
+    blocks = []
     for frame, result in enumerate(estimate):
+        rows = []
         for target in result.targets:
             distance = (result.range_m if target.range_m is None else target.range_m) or 0.0
             speed = math.nan if target.velocity_mps is None else target.velocity_mps
             rows.append((*target.position(distance), target.power_db, speed, target.doppler, frame))
-    names, count = _POINT.names or (), len(rows)
+        blocks.append(np.array(rows, _POINT))
+    names, count = _POINT.names or (), sum(map(len, blocks))
     if suffix == ".ply":
         header = ["ply", "format binary_little_endian 1.0", f"element vertex {count}"]
         header += [*(f"property float {name}" for name in names), "end_header"]
@@ -38,4 +40,4 @@ def cloud_bytes(estimate: Estimate, suffix: str) -> bytes:
         header = ["# .PCD v0.7", "VERSION 0.7", f"FIELDS {' '.join(names)}"]
         header += [key + f" {value}" * len(names) for key, value in (("SIZE", 4), ("TYPE", "F"), ("COUNT", 1))]
         header += [f"WIDTH {count}", "HEIGHT 1", "VIEWPOINT 0 0 0 1 0 0 0", f"POINTS {count}", "DATA binary"]
-    return "\n".join([*header, ""]).encode() + np.array(rows, _POINT).tobytes()
+    return "\n".join([*header, ""]).encode() + b"".join(block.tobytes() for block in blocks)

@@ -80,6 +80,10 @@ class Layout:
             next((axis for axis, name in enumerate(batch) if name in ("range", "bin")), None),
         )
 
+    @property
+    def batch_axes(self) -> list[int]:
+        return [axis for axis in range(len(self.shape)) if axis not in (self.rx, self.pulse)]
+
     def samples(self, stored: np.ndarray) -> np.ndarray:
         """A new complex (..., rx, pulse) array."""
         return np.array(self._standard(as_complex(stored, self.iq)), complex, order="C")

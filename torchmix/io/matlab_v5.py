@@ -12,6 +12,7 @@ from typing import IO
 import numpy as np
 
 from torchmix.io.limits import Allowance
+from torchmix.io.struct_arrays import as_frames, not_numbers
 
 _MATRIX, _COMPRESSED = 14, 15  # element types
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
@@ -19,12 +20,8 @@ _CELL, _STRUCT, _OBJECT, _TEXT, _SPARSE, _LAST_NUMERIC, _OPAQUE = 1, 2, 3, 4, 5,
 _COMPLEX, _LOGICAL = 0x800, 0x200  # flags
 
 
-def not_numbers(shape: tuple[int, ...] = ()) -> np.ndarray:
-    """Stands for a text, a cell or an object, which is an error only if a capture needs that variable."""
-    return np.broadcast_to(np.array(None), shape if math.prod(shape) < 2**31 else ())
-
-
-def read_v5(file: IO[bytes], allowance: Allowance) -> dict[str, np.ndarray]:
+def read_v5(file: IO[bytes], allowance: Allowance) -> tuple[dict[str, np.ndarray], set[str]]:
+    """The arrays, and the names of the struct arrays."""
     import scipy.io
 
     walk = _Walk(file.read(128), allowance)
@@ -58,16 +55,22 @@ def read_v5(file: IO[bytes], allowance: Allowance) -> dict[str, np.ndarray]:
             value.tocsc().check_format()  # `toarray` trusts the indices
             value = value.toarray()
         walk.arrays[name] = value.astype(bool) if is_logical else value
-    return walk.arrays
+    for name, (count, fields) in walk.struct_arrays.items():
+        values = {
+            f"{name}.{x}": [walk.arrays.pop(f"{name}({k}).{x}", not_numbers()) for k in range(count)] for x in fields
+        }
+        walk.arrays |= as_frames(values)
+    return walk.arrays, set(walk.struct_arrays)
 
 
 class _Walk:
-    """Copies each numeric array, also from within 1 x 1 structs, to the top level of `checked`."""
+    """Copies each numeric array, also from within structs, to the top level of `checked`."""
 
     def __init__(self, header: bytes, allowance: Allowance) -> None:
         self._order, self._allowance = "<" if header[126:] == b"IM" else ">", allowance
         self.checked, self.arrays = io.BytesIO(), dict[str, np.ndarray]()
         self.numeric: dict[str, tuple[str, bool]] = {}  # the name in `checked`, and whether it is logical
+        self.struct_arrays: dict[str, tuple[int, list[str]]] = {}  # their lengths and fields
         self.checked.write(header[:116] + bytes(8) + header[124:])
 
     def unpack(self, layout: str, data: bytes | memoryview, offset: int = 0) -> tuple[int, ...]:
@@ -125,11 +128,12 @@ class _Walk:
             _, names, position = self.element(data, position)
             step = max(self.unpack("i", width)[0], 1)
             fields = [str(names[k : k + step], "latin-1").partition("\0")[0] for k in range(0, len(names), step)]
-        if is_read := is_struct and count == 1 and name:
+        if is_read := is_struct and name and (count == 1 or (count and fields and "(" not in name)):
             del self.arrays[name]
-        for _ in range(count if fields else 0):
+            self.struct_arrays |= {name: (count, fields)} if count > 1 else {}
+        for k in range(count if fields else 0):
             for field in fields:
-                position = self.matrix(data, position, f"{name}.{field}" if is_read else "")
+                position = self.matrix(data, position, f"{name}{f'({k})' * (count > 1)}.{field}" if is_read else "")
         return position
 
     def _note(self, name: str, value: np.ndarray) -> None:

@@ -70,6 +70,10 @@ class RawLayout:
         """The loops and the transmitters, if the file has them apart."""
         return (self.shape[self.own[1]], self.shape[self.own[2]]) if len(self.own) == 4 else None
 
+    @property
+    def batch_axes(self) -> list[int]:
+        return [axis for axis in range(len(self.shape)) if axis not in self.own]
+
     def samples(self, stored: np.ndarray) -> np.ndarray:
         """A new complex (..., rx, pulse, fast) array."""
         return np.array(self._standard(as_complex(stored, self.iq)), complex, order="C")

@@ -2,7 +2,11 @@
 
 import csv
 import io
+import json
 import math
+import sys
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +16,7 @@ from torch import Tensor
 from torchmix.errors import InputError, naming
 from torchmix.imaging.image import Image
 from torchmix.io.arrays import write_arrays
-from torchmix.io.atomic import PathLike, atomic_write, read_json, write_json
+from torchmix.io.atomic import PathLike, atomic_write, read_json
 from torchmix.io.clouds import CLOUD_SUFFIXES, cloud_bytes
 from torchmix.io.limits import FIRST_VERSION, NEWEST_VERSION, SECOND_VERSION, require_known_version
 from torchmix.model.paths import PLANE_WAVE
@@ -31,14 +35,13 @@ _TARGET_COLUMNS = (
 
 def save_estimate(path: PathLike, estimate: Estimate) -> None:
     """Write .json, .csv, .mat, or a point cloud as .ply or .pcd, by the suffix. `load_estimate` reads the first."""
-    record, suffix = estimate_record(estimate), Path(path).suffix.lower()
+    suffix = Path(path).suffix.lower()
     if suffix == ".json":
-        write_json(path, record)
+        _write_text(path, json_pieces(estimate, indent=1))
     elif suffix == ".csv":
-        with atomic_write(path) as file:
-            file.write(_csv(record["results"]).encode())
+        _write_text(path, _csv(estimate))
     elif suffix == ".mat":
-        write_arrays(path, _columns(estimate, record["results"]))
+        write_arrays(path, _columns(estimate))
     elif suffix in CLOUD_SUFFIXES:
         cloud = cloud_bytes(estimate, suffix)
         with atomic_write(path) as file:
@@ -49,8 +52,12 @@ def save_estimate(path: PathLike, estimate: Estimate) -> None:
 
 def save_suspects(path: PathLike, estimate: Estimate) -> None:
     """As CSV. They have a file of their own, so that no reader of the targets takes them for such."""
+    _write_text(path, _csv(estimate, suspects=True))
+
+
+def _write_text(path: PathLike, pieces: Iterable[str]) -> None:
     with atomic_write(path) as file:
-        file.write(_csv(estimate_record(estimate)["results"], suspects=True).encode())
+        file.writelines(piece.encode() for piece in pieces)
 
 
 def load_estimate(path: PathLike) -> Estimate:
@@ -67,15 +74,24 @@ def load_estimate(path: PathLike) -> Estimate:
             raise InputError(f"not a torchmix result: {error!r}") from error
 
 
-def estimate_record(estimate: Estimate) -> dict[str, Any]:
-    return {
+def json_pieces(estimate: Estimate, indent: int | None = None) -> Iterator[str]:
+    """A result at a time, so that a long recording needs no more memory than a short one."""
+    head = {
         "format_version": _version(estimate),
         "method": estimate.method,
         "batch_shape": list(estimate.batch_shape),
         "warnings": list(estimate.warnings),
         "misfit": list(estimate.misfit),
-        "results": [result_record(result) for result in estimate],
+        "results": [None] * bool(estimate.results),
     }
+    before, _, after = json.dumps(head, indent=indent).rpartition("null" if estimate.results else "\0")
+    margin = "\n" + " " * (2 * indent) if indent else " "
+    yield before
+    for number, result in enumerate(estimate):
+        yield f",{margin}" * bool(number) + json.dumps(result_record(result), indent=indent, allow_nan=False).replace(
+            "\n", margin
+        )
+    yield after + "\n"
 
 
 def _version(estimate: Estimate) -> int:
@@ -142,11 +158,12 @@ def save_image(path: PathLike, image: Image, radar: Radar, range_m: Tensor | Non
 
 
 def _target_record(target: Target) -> dict[str, Any]:
+    has_no_speed = target.range_m is not None and math.isnan(target.doppler)
     return {
         **({} if target.range_m is None else {key: finite_or_none(getattr(target, key)) for key in _RANGE_COLUMNS}),
         "angle_deg": finite_or_none(target.angle_deg),
         "doppler_rad": finite_or_none(target.doppler),
-        **({} if target.velocity_mps is None else {"velocity_mps": target.velocity_mps}),
+        **({"velocity_mps": target.velocity_mps} if target.velocity_mps is not None or has_no_speed else {}),
         "amplitude": [target.amplitude.real, target.amplitude.imag],
         "power_db": finite_or_none(target.power_db),
         "angle_std_deg": finite_or_none(math.degrees(target.angle_std)),
@@ -206,7 +223,7 @@ def _row(result: dict[str, Any], target: dict[str, Any]) -> dict[str, Any]:
     return result | target | dict(zip(("amplitude_real", "amplitude_imag"), target.get("amplitude", ()), strict=False))
 
 
-def _csv(results: list[dict[str, Any]], suspects: bool = False) -> str:
+def _csv(estimate: Estimate, suspects: bool = False) -> Iterator[str]:
     """A row per target, and one without a target for each element that has none. Lists are in brackets."""
     text = io.StringIO()
     writer = csv.DictWriter(
@@ -223,35 +240,56 @@ def _csv(results: list[dict[str, Any]], suspects: bool = False) -> str:
         extrasaction="ignore",
     )
     writer.writeheader()
-    for result in results:
+    for result in map(result_record, estimate):
         faults = "; ".join(dict.fromkeys(message.partition(":")[0] for message in result["misfit"]))
         for target in result["suspects"] if suspects else result["targets"] or [{}]:
             writer.writerow(_row(result, target) | {"index": " ".join(map(str, result["index"])), "misfit": faults})
-    return text.getvalue()
+        yield text.getvalue()
+        text.seek(0)
+        text.truncate()
+    yield text.getvalue()
 
 
-def _columns(estimate: Estimate, results: list[dict[str, Any]]) -> dict[str, np.ndarray]:
+def _columns(estimate: Estimate) -> dict[str, np.ndarray]:
     """Columns with a row per result, and columns with a row per target; `result_row` joins them, counted from 1."""
-    targets, suspects = (
-        [_row({"result_row": row}, t) for row, result in enumerate(results, 1) for t in result[kind]]
-        for kind in ("targets", "suspects")
+    usual, optional = (
+        ("result_row", *_TARGET_COLUMNS, "snr_db"),
+        {"x_m": _RANGE_COLUMNS, "elevation_deg": _HEIGHT_COLUMNS},
     )
-
-    def column(records: list[dict[str, Any]], key: str) -> np.ndarray:
-        """Padded with NaN where a value is absent or a list is short."""
-        rows = [np.array(record.get(key), float, ndmin=1) for record in records]
-        width = max([1, *map(len, rows)])
-        return np.array([np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows]).reshape(-1, width)
-
-    columns = {key: column(results, key) for key in _RESULT_COLUMNS if key != "status"}
-    for prefix, records in (("", targets), ("suspect_", suspects)):
-        columns |= {prefix + key: column(records, key) for key in ("result_row", *_TARGET_COLUMNS, "snr_db")}
-        if any("x_m" in record for record in (*targets, *suspects)):
-            columns |= {prefix + key: column(records, key) for key in _RANGE_COLUMNS}
-        if any("elevation_deg" in record for record in (*targets, *suspects)):
-            columns |= {prefix + key: column(records, key) for key in _HEIGHT_COLUMNS}
-    texts = {"status": [result["status"] for result in results], "warnings": estimate.warnings}
-    texts["propagation"] = [result["propagation"] for result in results]
-    texts |= {"misfit": ["\n".join(r["misfit"]) for r in results], "suspect_reason": [s["reason"] for s in suspects]}
-    columns |= {key: np.array(values, object).reshape(-1, 1) for key, values in texts.items()}
+    own_keys, keys = [key for key in _RESULT_COLUMNS if key != "status"], (*usual, *_RANGE_COLUMNS, *_HEIGHT_COLUMNS)
+    blocks, present = defaultdict[tuple[str, str], list[np.ndarray]](list), set[str]()
+    texts: dict[str, list[str]] = {"status": [], "propagation": [], "misfit": [], "suspect_reason": []}
+    for row, result in enumerate(map(result_record, estimate), 1):
+        for key in own_keys:
+            blocks["result", key].append(np.array(result.get(key), float, ndmin=2))
+        for prefix, kind in (("", "targets"), ("suspect_", "suspects")):
+            records = [_row({"result_row": row}, target) for target in result[kind]]
+            present |= {key for key in optional if any(key in record for record in records)}
+            for key in keys if records else ():
+                blocks[prefix, key].append(_joined([np.array(record.get(key), float, ndmin=2) for record in records]))
+        for key, text in (
+            ("status", result["status"]),
+            ("propagation", result["propagation"]),
+            ("misfit", "\n".join(result["misfit"])),
+        ):
+            texts[key].append(sys.intern(text))
+        texts["suspect_reason"] += [sys.intern(suspect["reason"]) for suspect in result["suspects"]]
+    columns = {key: _joined(blocks["result", key]) for key in own_keys}
+    for prefix in ("", "suspect_"):
+        columns |= {
+            prefix + key: _joined(blocks[prefix, key])
+            for key in (*usual, *(x for k in optional if k in present for x in optional[k]))
+        }
+    columns |= {
+        key: np.array(values, object).reshape(-1, 1)
+        for key, values in (texts | {"warnings": list(estimate.warnings)}).items()
+    }
     return columns | {"method": np.array(estimate.method), "format_version": np.array(_version(estimate))}
+
+
+def _joined(blocks: list[np.ndarray]) -> np.ndarray:
+    """(row, entry) blocks under one another, with NaN where a value is absent or a list is short."""
+    joined, first = np.full((sum(map(len, blocks)), max([1, *(block.shape[1] for block in blocks)])), np.nan), 0
+    for block in blocks:
+        joined[first : (first := first + len(block)), : block.shape[1]] = block
+    return joined

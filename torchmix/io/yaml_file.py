@@ -33,7 +33,7 @@ def read_yaml(path: PathLike) -> Any:
     if len(raw) > _MAX_BYTES:
         raise InputError(f"a config is limited to {_MAX_BYTES // 1024} kB; keep large arrays in a design file")
     try:
-        return _plain(yaml.compose(_decode(raw).translate(_TYPOGRAPHY), yaml.BaseLoader), [_MAX_VALUES])
+        return _plain(yaml.compose(decode_text(raw), yaml.BaseLoader), [_MAX_VALUES])
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         hint = "; use spaces, not tabs" if "\\t" in str(error.problem) else ""
@@ -42,12 +42,13 @@ def read_yaml(path: PathLike) -> Any:
         raise InputError("not a YAML text file, or nested without end") from error
 
 
-def _decode(raw: bytes) -> str:
+def decode_text(raw: bytes) -> str:
+    """Keys and numbers are ASCII, so a code page can only touch comments."""
     marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
     encoding = next((name for mark, name in marks.items() if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    return raw.decode(encoding, errors="replace")  # keys and numbers are ASCII, so a code page can only touch comments
+    return raw.decode(encoding, errors="replace").translate(_TYPOGRAPHY)
 
 
 def _plain(node: yaml.Node | None, allowance: list[int]) -> Any:

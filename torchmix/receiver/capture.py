@@ -223,9 +223,7 @@ class Capture:
 
     def per_element(self, name: str, values: Tensor, tail: tuple[int, ...] = ()) -> Tensor:
         """`values` spread over the batch axes."""
-        if not broadcasts_to(values.shape, (*self.batch_shape, *tail)):
-            raise InputError(f"{name} has shape {tuple(values.shape)}, but the batch axes are {self.batch_shape}")
-        return values.expand((*self.batch_shape, *tail))
+        return over_batch(name, values, self.batch_shape, tail)
 
     @property
     def _kind(self) -> str:
@@ -258,6 +256,12 @@ class Capture:
                 f"receivers {wrong} (counted from 0) are taken as precise, but they hold only signs. If they are "
                 "one-bit, give high_precision, false for them, and their thresholds"
             )
+
+
+def over_batch(name: str, values: Tensor, batch_shape: tuple[int, ...], tail: tuple[int, ...] = ()) -> Tensor:
+    if not broadcasts_to(values.shape, (*batch_shape, *tail)):
+        raise InputError(f"{name} has shape {tuple(values.shape)}, but the batch axes are {batch_shape}")
+    return values.expand((*batch_shape, *tail))
 
 
 def standalone(capture: Capture, device: str | None = None) -> Capture:

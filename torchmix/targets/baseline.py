@@ -95,8 +95,8 @@ def fft_cfar(likelihood: Likelihood, thresholds: Thresholds, least: int, most: i
     spread = (1 / 48 + 1.5 / math.pi**2 / snr[cell, beam]).sqrt()
     std, inside = spread[:, None] * coords.new_tensor(axes.cell), (~thresholds.is_outside(axes, coords)).tolist()
     found = [
-        Detection(*fields, snr=ratio)
-        for *fields, ratio, kept in zip(
+        Detection(place, size, deviation, snr=ratio)
+        for place, size, deviation, ratio, kept in zip(
             coords.mT, amplitude.tolist(), std, snr[cell, beam].tolist(), inside, strict=True
         )
         if kept

@@ -199,6 +199,8 @@ def _echoes(estimator: Estimator, errors_of: ChannelErrors, capture: Capture) ->
     if not (fit := detector.first_round(detector.start())):
         return None
     fit = detector.converge(fit.changed(impairments=[own]), estimator.most).fit
+    if own not in fit.objective.impairments:  # a detector drops what it does not need
+        fit = fit.changed(impairments=[*fit.objective.impairments, own])
     if not fit.sources or not fit.covariance.isfinite().all():
         return None
     basis = errors_of.by_pair[:, compensation.screened.order]

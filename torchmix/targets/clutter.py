@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchmix.faults.messages import CLUTTER
 from torchmix.fitting.settings import MOST_WAVES, RULED_OUT, SAME_PEAK
 from torchmix.model.axes import DIRECTIONS
 from torchmix.targets.cells import Cells, Options
@@ -85,6 +86,8 @@ def _detections(cells: Cells, options: Options, cost: Tensor) -> list[Detection]
     is_rival, grid = space.rival_directions(found, RULED_OUT)
     for cell, wave, beam in (is_rival & (found.amplitude != 0)[..., None]).nonzero().tolist():
         aliases.setdefault((cell, wave), []).append(torch.cat([grid[:, beam], coords[cell, len(grid) :, wave]]))
+    # A wave that the fit has pushed to the edge of the visible directions stands for none that can arrive.
+    is_grazing = (coords[:, : axes.directions].square().sum(1) > 1 - 1e-6).tolist()
     extended, amplitudes = (is_diffuse | (found.waves > 1)).tolist(), found.amplitude.tolist()
     return [
         Detection(
@@ -93,6 +96,7 @@ def _detections(cells: Cells, options: Options, cost: Tensor) -> list[Detection]
             std[cell, wave],
             aliases.get((cell, wave), ()),
             extended[cell],
+            CLUTTER * is_grazing[cell][wave],
         )
         for cell, wave in (found.amplitude != 0).nonzero().tolist()
     ]

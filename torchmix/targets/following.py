@@ -73,11 +73,13 @@ class Following:
         thresholds = adc.thresholds.to(analog.device, analog.dtype.to_complex())
         thresholds = self.as_output(thresholds.real if radar.real_sampling else thresholds)
         for seen, is_set in steps:
-            so_far = MixedQuantizer(**fields | {"thresholds": thresholds, "valid": seen})
+            known: dict[str, Any] = fields | {"thresholds": thresholds, "valid": seen}
+            so_far = MixedQuantizer(**known)
             echo, noise_std = predicted(Capture(radar, recorded(so_far, analog, radar), **so_far.description()), memory)
             offsets = self.spread * per_element(noise_std, 2 + radar.is_raw) * self.pattern(radar).to(echo)
             thresholds = torch.where(is_set.to(analog.device), self.as_output(echo + offsets), thresholds)
-        return MixedQuantizer(**fields | {"thresholds": thresholds})
+        fields["thresholds"] = thresholds
+        return MixedQuantizer(**fields)
 
     def steps(self, radar: Radar, valid: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
         """For each update, `valid` as far as it can see, and a mask of the samples that it sets. Both on the CPU."""

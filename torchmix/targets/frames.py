@@ -1,6 +1,7 @@
 """Estimating every element of a capture."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -18,9 +19,11 @@ from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES
 from torchmix.model.axes import Axes, refuse_slanted_line
 from torchmix.model.paths import EXACT, checked_propagation
 from torchmix.model.radar import Radar, require_range_bins
+from torchmix.model.status import Status
 from torchmix.model.tensors import ArrayLike, as_real, violated
 from torchmix.parallel import run_jobs
-from torchmix.receiver.capture import Capture, standalone
+from torchmix.receiver.capture import Capture, over_batch, standalone
+from torchmix.receiver.recording import Recording
 from torchmix.targets.detector import AUTO
 from torchmix.targets.methods import Estimator
 from torchmix.targets.result import Estimate, Result
@@ -31,9 +34,8 @@ DEFAULT_FALSE_ALARM_RATE = 0.005
 MAX_TARGETS, MAX_RAW_TARGETS = 64, 1000
 
 
-@without_autocast()
 def estimate(
-    capture: Capture,
+    capture: Capture | Recording,
     method: str = "ml",
     *,
     false_alarm_rate: float = DEFAULT_FALSE_ALARM_RATE,
@@ -50,7 +52,7 @@ def estimate(
     cluster: "Cluster | None" = None,
     progress: bool = False,
 ) -> Estimate:
-    """Find the targets in each batch element.
+    """Find the targets in each batch element of a capture, or in each frame of a recording.
 
     Args:
         method: "ml", gridless maximum likelihood; "mlikes-relax", the paper's two steps, for range bins; or "fft-cfar",
@@ -67,41 +69,75 @@ def estimate(
         max_memory_gb: refuse a problem whose work for one batch element would need more; 4, or for raw frames 8.
         workers, cluster: local processes, or a Dask `Client` or address. The result does not depend on them.
     """
-    refuse_derivatives("estimate", "pass its targets to refine", capture, capture.radar)
-    view = _view(capture.radar, max_angle, max_doppler, max_speed_mps)
-    estimator = make_estimator(
-        capture, method, false_alarm_rate, count, max_targets, grid, max_memory_gb, view, propagation
-    )
-    levels = None if noise_std is None else capture.per_element("noise_std", as_real("noise_std", noise_std)).flatten()
-    if levels is not None and method == "fft-cfar":
-        raise InputError('"fft-cfar" finds the noise level by itself; leave noise_std out')
-    if levels is not None and violated(levels > 0):
-        raise InputError("noise_std must be positive")
-    if all(misreading(element) for element in capture.elements()):
-        raise InputError(misreading(capture.element(0)))
-    jobs = run_jobs(
-        partial(_call, estimator),
-        lambda key: (
-            standalone(capture.element(key), "cpu" if cluster else None),
-            None if levels is None else float(levels[key]),
-        ),
-        range(math.prod(capture.batch_shape)),
-        workers=workers if capture.samples.is_cpu else 1,
-        cluster=cluster,
-        progress="estimating" if progress else None,
-    )
-    found = dict(jobs)
-    results = tuple(
-        replace(found[key], index=index, range_m=None if capture.range_m is None else float(capture.range_m[index]))
-        for key, index in enumerate(np.ndindex(capture.batch_shape))
-    )
-    warnings = (
-        *unit_warnings(capture.radar),
-        alias_warning(capture.radar, capture.high_precision, capture.valid) if method != "fft-cfar" else "",
-        RELATIVE_AMPLITUDES if any(result.relative_amplitude for result in results) else "",
-        "" if estimator.exact else APPROXIMATE,
-    )
-    return Estimate(results, capture.batch_shape, method, tuple(filter(None, warnings)))
+    limits = (max_targets, max_angle, max_doppler, max_speed_mps)
+    search = Search(capture, method, false_alarm_rate, count, noise_std, *limits, propagation, grid, max_memory_gb)
+    found = dict(search.results(range(math.prod(capture.batch_shape)), workers, cluster, progress))
+    return search.estimate(tuple(found[key] for key in range(len(found))))
+
+
+class Search:
+    """The checked settings of `estimate`, whose results can be had as they end."""
+
+    @without_autocast()
+    def __init__(
+        self,
+        source: Capture | Recording,
+        method: str,
+        false_alarm_rate: float,
+        count: int | None,
+        noise_std: ArrayLike,
+        max_targets: int | None,
+        max_angle: float | None,
+        max_doppler: float | None,
+        max_speed_mps: float | None,
+        propagation: str,
+        grid: Grid | None,
+        max_memory_gb: float | None,
+    ) -> None:
+        self._source, self._example = source, source.example if isinstance(source, Recording) else source
+        capture, self._levels = self._example, None
+        refuse_derivatives("estimate", "pass its targets to refine", capture, capture.radar)
+        view = _view(capture.radar, max_angle, max_doppler, max_speed_mps)
+        self._estimator = make_estimator(
+            capture, method, false_alarm_rate, count, max_targets, grid, max_memory_gb, view, propagation
+        )
+        if noise_std is not None:
+            self._levels = over_batch("noise_std", as_real("noise_std", noise_std), source.batch_shape).flatten()
+            if method == "fft-cfar":
+                raise InputError('"fft-cfar" finds the noise level by itself; leave noise_std out')
+            if violated(self._levels > 0):
+                raise InputError("noise_std must be positive")
+        if all(misreading(element) for element in capture.elements()):
+            raise InputError(misreading(capture.element(0)))
+
+    def results(
+        self, keys: Sequence[int], workers: int | None, cluster: "Cluster | None", progress: bool
+    ) -> Iterator[tuple[int, Result]]:
+        """For some positions in C order, as they end."""
+
+        def job(key: int) -> tuple[Capture | str, float | None]:
+            try:
+                capture = standalone(self._source.element(key), "cpu" if cluster else None)
+            except InputError as error:  # a damaged frame costs only itself
+                return str(error), None
+            return capture, None if self._levels is None else float(self._levels[key])
+
+        workers, label = workers if self._example.samples.is_cpu else 1, "estimating" if progress else None
+        for key, result in run_jobs(
+            partial(_call, self._estimator), job, keys, workers=workers, cluster=cluster, progress=label
+        ):
+            yield key, replace(result, index=tuple(map(int, np.unravel_index(key, self._source.batch_shape))))
+
+    def estimate(self, results: Sequence[Result]) -> Estimate:
+        capture, method = self._example, self._estimator.method
+        warnings = (
+            *(self._source.notes if isinstance(self._source, Recording) else ()),
+            *unit_warnings(capture.radar),
+            alias_warning(capture.radar, capture.high_precision, capture.valid) if method != "fft-cfar" else "",
+            RELATIVE_AMPLITUDES if any(result.relative_amplitude for result in results) else "",
+            "" if self._estimator.exact else APPROXIMATE,
+        )
+        return Estimate(results, self._source.batch_shape, method, tuple(filter(None, warnings)))
 
 
 def _view(radar: Radar, angle: float | None, doppler: float | None, speed: float | None) -> tuple[float, float]:
@@ -121,8 +157,12 @@ def _view(radar: Radar, angle: float | None, doppler: float | None, speed: float
     return 1.0 if angle is None else math.sin(angle), math.pi if doppler is None else min(doppler, math.pi)
 
 
-def _call(estimator: Estimator, job: tuple[Capture, float | None]) -> Result:
-    return estimator(*job)
+@without_autocast()
+def _call(estimator: Estimator, job: tuple[Capture | str, float | None]) -> Result:
+    capture, noise_std = job
+    if isinstance(capture, str):
+        return Result(Status.INVALID_INPUT, message=capture)
+    return replace(estimator(capture, noise_std), range_m=None if capture.range_m is None else float(capture.range_m))
 
 
 def make_estimator(

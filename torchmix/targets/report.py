@@ -37,7 +37,7 @@ def report(
             points[k] = points[k]._replace(reason=CLUTTER)
         misfit = compensation_messages(compensation, fit)
     points, stand_ins = doubts.of_points(points), doubts.of_others(stand_ins)
-    misfit += [clutter_message(len(members))] if any(not x.reason for x in stand_ins) else []
+    misfit += [clutter_message(len(members))] if any(x.reason in ("", CLUTTER) for x in stand_ins) else []
     for cluster, peaks in unresolved_clusters(fit, std, [k for k, point in points.items() if not point.reason]):
         stand_ins += doubts.of_others(peaks)
         for k in cluster:

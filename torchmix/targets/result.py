@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -108,7 +108,7 @@ class Result:
 class Estimate:
     """One `Result` per batch element in C order, reached by iterating or by a batch index."""
 
-    results: tuple[Result, ...]
+    results: Sequence[Result]
     batch_shape: tuple[int, ...]
     method: str
     warnings: tuple[str, ...] = ()

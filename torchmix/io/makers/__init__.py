@@ -1,0 +1,1 @@
+"""Recordings and settings as the makers' own tools write them."""
