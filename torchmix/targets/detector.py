@@ -135,6 +135,9 @@ class Detector:
         # Near points are no plane waves, and others at their range leak into their cell, so they can pass for clutter.
         if 0 < fit.objective.clutter.cells <= MOST_WAVES and not fit.objective.is_dense:
             yield self._growth.without_clutter(fit, self._most)
+            if self._model and not fit.objective.steering.paths and fit.axes.directions:
+                single = self._growth.without_clutter(fit, min(fit.sources, self._most))
+                yield self._growth.prune(self._model.refocused(single)) if single.order else single
 
     def _contest_impairments(self, fit: Fit) -> tuple[Fit, tuple[tuple[str, Fit], ...]]:
         """Keep each impairment only if it beats the targets that can mimic it. Also gives the mimics that lost."""

@@ -57,8 +57,8 @@ class ModelChoice:
         coords, amplitude = self._models[best].taken(fit.coords, fit.objective.steering), fit.amplitude
         # An echo that was out of focus has been fitted in pieces, so it is sought again.
         clutter, errors = fit.objective.clutter, fit.objective.clutter_errors(fit.parameters)
-        kept = self._is_sharp(fit.axes.get(fit.coords, DOPPLER))
-        sharp = self._is_sharp(plane.without_array.axes.get(clutter.centre.mT, DOPPLER))
+        kept = self._walk(fit.axes.get(fit.coords, DOPPLER)) < 1
+        sharp = self._walk(plane.without_array.axes.get(clutter.centre.mT, DOPPLER)) < 1
         kept_clutter = clutter.select(sharp), clutter.by_cell(errors)[sharp].flatten()
         targets = coords[:, kept], amplitude[kept]
         return fit.changed(targets=targets, clutter=kept_clutter, steering=self._models[best], effort=ROUGH)
@@ -82,13 +82,21 @@ class ModelChoice:
 
     def _in_place_of_channel_errors(self, fit: Fit) -> Fit | None:
         """Those can take up the curved wavefront of one near target, which then has no vote. So it gets one refit."""
-        others = [kind for kind in fit.objective.impairments if not isinstance(kind, ChannelErrors)]
-        steering, exact, cost = fit.objective.steering, self._models[EXACT], self._thresholds.model_cost
-        has_errors = len(others) < len(fit.objective.impairments) and fit.axes.directions
+        steering, cost = fit.objective.steering, self._thresholds.model_cost
+        has_errors = any(isinstance(kind, ChannelErrors) for kind in fit.objective.impairments) and fit.axes.directions
         if self._channels_tried or steering.paths or fit.is_cluttered or not has_errors:
             return None
-        self._channels_tried = True
-        # Out of focus, its beam is a few cells wide, and the plane wave may have settled anywhere in that.
+        self._channels_tried, curved = True, self.refocused(fit)
+        self._is_settled = cost(curved) < cost(fit) - TEST_MARGIN
+        return curved if self._is_settled else None
+
+    def refocused(self, fit: Fit) -> Fit:
+        """On true paths and without channel errors, with the strongest target sought again in its range-Doppler cell.
+
+        Out of focus, its beam is a few cells wide, and a plane wave may have settled anywhere in that.
+        """
+        others = [kind for kind in fit.objective.impairments if not isinstance(kind, ChannelErrors)]
+        steering, exact = fit.objective.steering, self._models[EXACT]
         coords, amplitude, near = (
             exact.taken(fit.coords, steering).clone(),
             fit.amplitude.clone(),
@@ -99,14 +107,13 @@ class ModelChoice:
         members = (torch.arange(fit.order, device=near.device) == near).expand(starts.shape[1], -1)
         found = matched(fit, exact.axes.confined(starts), fit.strength[near].expand(len(members)), 1, members, exact)
         coords[:, near], amplitude[near] = (x[..., found.gain.argmax()] for x in found[:2])
-        curved = fit.changed(impairments=others, targets=(coords, amplitude), steering=exact, effort=ROUGH)
-        self._is_settled = cost(curved) < cost(fit) - TEST_MARGIN
-        return curved if self._is_settled else None
+        return fit.changed(impairments=others, targets=(coords, amplitude), steering=exact, effort=ROUGH)
 
-    def _is_sharp(self, doppler: Tensor) -> Tensor:
+    def _walk(self, doppler: Tensor) -> Tensor:
+        """The range cells that an echo crosses in a frame."""
         paths = self._models[EXACT].paths
         assert paths is not None
-        return doppler.abs() * paths.migration(1) < 1
+        return doppler.abs() * paths.migration(1)
 
     def _difference(self, fit: Fit) -> Tensor:
         """(target,): the share of each echo by which the models differ, beyond what a range or a Doppler takes up."""
@@ -123,7 +130,10 @@ class ModelChoice:
         """(source,) nats that migration would put out of focus, over the level of each cell's diffuse rest."""
         doppler, spread = cells.axes.get(cells.sites, DOPPLER), cells.fit.objective.clutter.spread
         level = torch.nn.functional.pad(cells.space.level(spread), (cells.fit.order, 0), value=1)
-        return cells.energy / level * ~self._is_sharp(1.5 * doppler)
+        # Within a cell, a walk of w cells still moves about w squared of a fast echo into its neighbours.
+        share = self._walk(1.5 * doppler).square()
+        is_at_stake = (share >= 1) | self._thresholds.is_fast(cells.axes, cells.sites)
+        return cells.energy / level * share.clamp_max(1) * is_at_stake
 
     def _lead(self, cells: Cells, voters: Tensor) -> float:
         """The nats by which true paths explain some sources better, each matched by itself as one point."""
