@@ -4,7 +4,7 @@ from graphlib import TopologicalSorter
 from tests.helpers import ROOT
 
 LAYERS = [
-    ("errors",),
+    ("errors", "progress"),
     ("cluster",),
     ("choices", "parallel", "linalg", "derivatives"),
     ("model",),
@@ -15,8 +15,8 @@ LAYERS = [
     ("faults",),
     ("targets",),
     ("io", "design"),
-    ("plots",),
     ("studies",),
+    ("plots",),
     ("cli",),
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}

@@ -1,5 +1,8 @@
 """Differentiable imaging, estimation and design for MIMO radar with mixed precise and one-bit ADCs."""
 
+from importlib import import_module
+from types import ModuleType
+
 from torchmix.bounds.cramer_rao import Bound, crb
 from torchmix.bounds.fisher import fisher_information
 from torchmix.bounds.ranking import rank_placements
@@ -32,7 +35,8 @@ from torchmix.targets.following import Following
 from torchmix.targets.frames import estimate
 from torchmix.targets.images import mlikes
 from torchmix.targets.prediction import predict_thresholds
-from torchmix.targets.result import Estimate, Result, Target
+from torchmix.targets.result import Estimate, Result
+from torchmix.targets.target import Target
 
 __version__ = "0.1.0"
 __all__ = [
@@ -80,3 +84,10 @@ __all__ = [
     "sweep",
     "switching_schedule",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`plots` is imported on first use, because Matplotlib is slow to load."""
+    if name != "plots":
+        raise AttributeError(f"module 'torchmix' has no attribute {name!r}")
+    return import_module("torchmix.plots")

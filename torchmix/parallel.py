@@ -22,6 +22,7 @@ from tqdm import tqdm
 
 from torchmix.cluster import Cluster, on_cluster
 from torchmix.errors import WorkersLost, require_count
+from torchmix.progress import progress_bar, steps_on
 
 _POOL_START_SECONDS = 3.0  # new workers must import torch; shorter work stays in this process
 _MAX_POOL_LOSSES = 3
@@ -50,9 +51,15 @@ def run_jobs(
     """
     if workers is not None:
         require_count("workers", workers)
-    results = on_cluster(partial(_run, work), job, keys, cluster) if cluster else _locally(work, job, keys, workers)
-    with closing(results):
-        yield from tqdm(results, desc=progress, total=len(keys), disable=None if progress else True, leave=False)
+    with progress_bar(None, progress, len(keys)) as bar:
+        if cluster:
+            results = on_cluster(partial(_run, work), job, keys, cluster)
+        else:
+            results = _locally(work, job, keys, workers, bar)
+        with closing(results):
+            for result in results:
+                bar.update()
+                yield result
 
 
 def map_blocks(work: Callable[[Block], Outcome], blocks: Iterable[Block]) -> list[Outcome]:
@@ -87,7 +94,7 @@ def _one_thread() -> Iterator[None]:
 
 
 def _locally(
-    work: Callable[[Any], Any], job: Callable[[int], Any], keys: Sequence[int], workers: int | None
+    work: Callable[[Any], Any], job: Callable[[int], Any], keys: Sequence[int], workers: int | None, bar: tqdm
 ) -> Generator[tuple[int, Any], None, None]:
     count = workers or joblib.cpu_count()
     started = time.perf_counter()
@@ -98,7 +105,9 @@ def _locally(
         if count > 1 and left > 1 and (workers or pays):
             yield from _on_pool(work, job, keys[done:], count)
             return
-        yield _run(work, key, job(key), count)
+        with steps_on(bar):
+            result = _run(work, key, job(key), count)
+        yield result
 
 
 def _on_pool(

@@ -51,6 +51,18 @@ class Bound:
     range_std: Tensor | None = None
     elevation_std: Tensor | None = None
 
+    def __repr__(self) -> str:
+        def span(name: str, std: Tensor | None, unit: str) -> list[str]:
+            if std is None or not std.numel():
+                return []
+            least, most = (f"{float(x):.2g}" for x in std.detach().aminmax())
+            return [f"{name} {least}{f' to {most}' * (most != least)} {unit}"]
+
+        parts = [f"shape {tuple(self.angle_std.shape)}", *span("angle_std", self.angle_std, "rad")]
+        parts += span("elevation_std", self.elevation_std, "rad") + span("doppler_std", self.doppler_std, "rad/pulse")
+        parts += span("range_std", self.range_std, "m") + ["singular"] * bool(self.singular.any())
+        return f"Bound({', '.join(parts)})"
+
     @property
     def warnings(self) -> list[str]:
         """Why these numbers may not be reached: a singular problem, or a layout prone to aliases."""

@@ -14,9 +14,9 @@ from torchmix.io.atomic import check_outputs, write_json
 from torchmix.io.captures import save_design
 from torchmix.io.configs import load_config
 from torchmix.io.limits import FIRST_VERSION
-from torchmix.io.results import finite_or_none
 from torchmix.io.yaml_file import guessed
 from torchmix.studies.comparison import Contender, compare_designs
+from torchmix.targets.columns import finite_or_none
 
 _OUTPUTS = ("design.npz", "design.ckpt", "design.png", "comparison.json", "comparison.png")
 _ESTIMATOR_COLUMNS = {

@@ -134,21 +134,15 @@ def _draw_clouds(out: Path, selection: Selection, found: Estimate) -> None:
 
 
 def _draw(out: Path, selection: Selection, found: Estimate) -> None:
-    from torchmix.plots.angle_doppler import draw_target_map, mark
-    from torchmix.plots.figures import new_figure, save_figure
-    from torchmix.plots.range_angle import draw_frame_targets
+    from torchmix.plots.angle_doppler import targets_figure
+    from torchmix.plots.figures import save_figure
+    from torchmix.plots.range_angle import bins_figure
 
     for key, path in selection.pictures(out, "targets").items():
-        figure, (axes,) = new_figure()
-        result, capture = found.results[key], selection.capture.element(key)
+        result = found.results[key]
         title = f"Targets by {found.method}: {element_name(result.index, result.range_m)}"
-        draw_target_map(axes, result.targets, capture.radar, title, result.relative_amplitude)
-        mark(axes, result.targets, capture.truth, result.suspects)
-        save_figure(path, figure)
+        save_figure(path, targets_figure(result, title, selection.capture.element(key)))
     if len(found) > 1:
-        figure, (left, right) = new_figure(1, 2, size=(6, 5.2))
         ranges = [result.range_m for result in found]
-        draw_frame_targets(
-            left, right, found, *(selection.rows() if None in ranges else (np.array(ranges), "range (m)"))
-        )
-        save_figure(out / "range_angle.png", figure)
+        rows = selection.rows() if None in ranges else (np.array(ranges), "range (m)")
+        save_figure(out / "range_angle.png", bins_figure(found, *rows))

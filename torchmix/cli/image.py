@@ -93,9 +93,9 @@ def run(options: Namespace) -> int:
 
 
 def _show(out: Path, selection: Selection, image: Image, method: str) -> None:
-    from torchmix.plots.angle_doppler import draw_image, mark
-    from torchmix.plots.figures import new_figure, save_figure
-    from torchmix.plots.range_angle import draw_frame_image
+    from torchmix.plots.angle_doppler import image_figure
+    from torchmix.plots.figures import save_figure
+    from torchmix.plots.range_angle import images_figure
 
     local, indices = list(np.ndindex(selection.capture.batch_shape)), selection.indices()
     for key, path in selection.pictures(out, "image").items():
@@ -103,16 +103,9 @@ def _show(out: Path, selection: Selection, image: Image, method: str) -> None:
         name = element_name(indices[key], None if capture.range_m is None else float(capture.range_m))
         print(f"{name}: highest peaks, {part.status}")
         _print_peaks(part, capture.radar, is_sparse=method == _TITLES["mlikes"])
-        figure, (axes,) = new_figure()
-        draw_image(axes, part, capture.radar, f"{method}: {name}")
-        mark(axes, truth=capture.truth)
-        save_figure(path, figure)
+        save_figure(path, image_figure(part, f"{method}: {name}", capture))
     if len(indices) > 1:
-        figure, (axes,) = new_figure()
-        strongest = np.array([image[index].power_db.amax(-1).numpy(force=True) for index in local])
-        draw_frame_image(axes, strongest, image.grid, *selection.rows())
-        axes.set_title(method)
-        save_figure(out / "range_angle.png", figure)
+        save_figure(out / "range_angle.png", images_figure(image, *selection.rows(), method))
 
 
 def _print_peaks(image: Image, radar: Radar, is_sparse: bool) -> None:

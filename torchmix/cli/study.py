@@ -11,9 +11,9 @@ from torchmix.cli.options import add_config_options, add_method_options, add_wor
 from torchmix.errors import resumable
 from torchmix.io.atomic import atomic_write, check_outputs, write_json
 from torchmix.io.limits import FIRST_VERSION
-from torchmix.io.results import finite_or_none
 from torchmix.studies.monte_carlo import monte_carlo
 from torchmix.studies.sweeps import Sweep, sweep
+from torchmix.targets.columns import finite_or_none
 
 _SWEEP_FILES = ("sweep.csv", "sweep.json", "sweep.png")
 _SHOWN = ("found", "wrong_lobe", "false_per_trial", "angle_rmse_deg", "angle_crb_deg", "rmse_over_crb")
@@ -64,6 +64,7 @@ def _report_sweep(options: Namespace, done: Sweep) -> int:
     record = {"format_version": FIRST_VERSION, "trials": len(done.studies[0].trials), "settings": plain}
     if options.out:
         from torchmix.plots.figures import save_figure
+        from torchmix.plots.sweeps import sweep_figure
 
         write_json(options.out / "sweep.json", record)
         writer = csv.DictWriter(text := io.StringIO(), list(table))
@@ -71,7 +72,7 @@ def _report_sweep(options: Namespace, done: Sweep) -> int:
         writer.writerows(plain)
         with atomic_write(options.out / "sweep.csv") as file:
             file.write(text.getvalue().encode())
-        save_figure(options.out / "sweep.png", done.figure())
+        save_figure(options.out / "sweep.png", sweep_figure(done))
         note(f"wrote {', '.join(_SWEEP_FILES)} in {options.out}")
     if options.json:
         print_json(record)

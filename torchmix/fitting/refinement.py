@@ -6,6 +6,8 @@ nothing, yet its derivative by the data is that of the fit. A second step makes 
 
 import math
 import warnings
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +22,7 @@ from torchmix.fitting.smooth_cost import SmoothCost
 from torchmix.imaging.image import status_array
 from torchmix.model.axes import DELAY, DOPPLER, U, W, refuse_slanted_line
 from torchmix.model.paths import PLANE_WAVE, checked_propagation
-from torchmix.model.scene import Scene
+from torchmix.model.scene import Scene, scene_of
 from torchmix.model.status import Status
 from torchmix.model.tensors import cast
 from torchmix.receiver.capture import Capture, standalone
@@ -36,7 +38,11 @@ class FittedScene(Scene):
 
 @without_autocast()
 def refine(
-    capture: Capture, scene: Scene, *, propagation: str = PLANE_WAVE, max_memory_gb: float = MAX_RAW_MEMORY_GB
+    capture: Capture,
+    scene: Scene | Sequence[Any],
+    *,
+    propagation: str = PLANE_WAVE,
+    max_memory_gb: float = MAX_RAW_MEMORY_GB,
 ) -> FittedScene:
     """The maximum-likelihood fit nearest to `scene`, with an unknown noise level. It adds no target and mends no fault.
 
@@ -45,10 +51,12 @@ def refine(
 
     Args:
         scene: (..., target), broadcasting to the capture's batch axes. Each target should be within about a third of a
-            resolution cell of its fit. Its amplitude may be anything, and Dopplers are not wrapped.
+            resolution cell of its fit. Its amplitude may be anything, and Dopplers are not wrapped. It may also be the
+            `targets` of a result.
         propagation: as for `simulate`.
         max_memory_gb: refuse a batch that would need more.
     """
+    scene = scene if isinstance(scene, Scene) else scene_of(scene)
     radar, count, dtype = capture.radar, scene.angle.shape[-1], capture.samples.dtype
     fields = {key: capture.per_element("the scene", x.detach(), (count,)) for key, x in vars(scene).items()}
     checked_propagation(propagation, radar)

@@ -6,7 +6,6 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from torchmix.cluster import Cluster
 from torchmix.derivatives import without_autocast
@@ -18,6 +17,7 @@ from torchmix.imaging.steps import Start
 from torchmix.model.radar import require_range_bins
 from torchmix.model.status import Status
 from torchmix.parallel import run_jobs
+from torchmix.progress import progress_bar
 from torchmix.receiver.capture import Capture, standalone
 
 OUTER, INNER, TOLERANCE = 50, 10, 1e-4  # the paper's limits and stopping rule
@@ -118,7 +118,7 @@ def solve_one(
     # The image of mere noise dies away, and would never settle against its own norm.
     least_norm = 0.0 if known is None else 1 / float(problem.dictionary.sample_power.mean())
     objective, status, change = [], Status.MAX_ITERATIONS, math.inf
-    for iteration in tqdm(range(outer + 1), desc="mLIKES", disable=None if progress else True, leave=False):
+    for iteration in progress_bar(range(outer + 1), "mLIKES" if progress else None, outer + 1):
         covariance = factorize(state.power, steps.row_variance(state))
         objective.append(state.fit + covariance.log_det())
         if not objective[-1].isfinite():

@@ -44,6 +44,10 @@ class Image:
         size = self.amplitude.abs()
         return 20 * size.clamp_min(torch.finfo(size.dtype).tiny).log10()
 
+    def __repr__(self) -> str:
+        statuses = ", ".join(sorted(set(map(str, np.ravel(np.array(self.status, object))))))
+        return f"Image(shape {tuple(self.amplitude.shape)}, {statuses}{', approximate' * self.approximate})"
+
     def __getitem__(self, index: int | tuple[int, ...]) -> "Image":
         if isinstance(self.status, Status):
             if index != ():

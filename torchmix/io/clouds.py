@@ -8,7 +8,7 @@ from torchmix.errors import InputError
 from torchmix.targets.result import Estimate
 
 CLOUD_SUFFIXES = (".ply", ".pcd")
-_POINT = np.dtype([(name, "<f4") for name in ("x", "y", "z", "intensity", "velocity_mps", "doppler_rad", "frame")])
+_FIELDS = ("x", "y", "z", "intensity", "velocity_mps", "doppler_rad", "frame")
 
 
 def has_ranges(estimate: Estimate) -> bool:
@@ -31,9 +31,12 @@ def cloud_bytes(estimate: Estimate, suffix: str) -> bytes:
             distance = (result.range_m if target.range_m is None else target.range_m) or 0.0
             speed = math.nan if target.velocity_mps is None else target.velocity_mps
             rows.append((*target.position(distance), target.power_db, speed, target.doppler, frame))
-        blocks.append(np.array(rows, _POINT))
-    names, count = _POINT.names or (), sum(map(len, blocks))
+        blocks.append(np.array(rows, "<f4").reshape(-1, len(_FIELDS)))
+    names, count = list(_FIELDS), sum(map(len, blocks))
     if suffix == ".ply":
+        # CloudCompare loads as scalar fields only properties with this prefix.
+        names += [f"scalar_{name}" for name in _FIELDS[3:]]
+        blocks = [np.hstack([block, block[:, 3:]]) for block in blocks]
         header = ["ply", "format binary_little_endian 1.0", f"element vertex {count}"]
         header += [*(f"property float {name}" for name in names), "end_header"]
     else:

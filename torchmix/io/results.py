@@ -22,15 +22,11 @@ from torchmix.io.limits import FIRST_VERSION, NEWEST_VERSION, SECOND_VERSION, re
 from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.radar import Radar
 from torchmix.model.status import Status
-from torchmix.targets.result import Estimate, Result, Target
+from torchmix.targets.columns import HEIGHT_COLUMNS, RANGE_COLUMNS, TARGET_COLUMNS, finite_or_none, target_record
+from torchmix.targets.result import Estimate, Result
+from torchmix.targets.target import Target
 
 _RESULT_COLUMNS = ("index", "range_m", "status", "noise_std", "relative_amplitude")
-_RANGE_COLUMNS = ("range_m", "range_std_m", "x_m", "y_m")
-_HEIGHT_COLUMNS = ("elevation_deg", "elevation_std_deg", "elevation_aliases_deg", "z_m")
-_TARGET_COLUMNS = (
-    *("angle_deg", "doppler_rad", "velocity_mps", "power_db", "amplitude_real", "amplitude_imag"),
-    *("angle_std_deg", "doppler_std_rad", "extended", "angle_aliases_deg", "doppler_aliases_rad"),
-)
 
 
 def save_estimate(path: PathLike, estimate: Estimate) -> None:
@@ -118,8 +114,8 @@ def result_record(result: Result) -> dict[str, Any]:
         **({"message": result.message} if result.message else {}),
         "noise_std": finite_or_none(result.noise_std),
         "relative_amplitude": result.relative_amplitude,
-        "targets": [_target_record(target) for target in result.targets],
-        "suspects": [_target_record(target) for target in result.suspects],
+        "targets": [target_record(target) for target in result.targets],
+        "suspects": [target_record(target) for target in result.suspects],
         "misfit": list(result.misfit),
         "propagation": result.propagation,
     }
@@ -140,11 +136,6 @@ def result_from(record: dict[str, Any]) -> Result:
     )
 
 
-def finite_or_none(value: float) -> float | None:
-    """JSON has no NaN and no infinity."""
-    return value if math.isfinite(value) else None
-
-
 def save_image(path: PathLike, image: Image, radar: Radar, range_m: Tensor | None, bins: list[int] | None) -> None:
     """Write .npz or .mat. `bins` are the positions of the images in the capture file, if only some were made."""
     doppler = image.grid.doppler * (1 if radar.pulses > 1 else math.nan)
@@ -155,38 +146,6 @@ def save_image(path: PathLike, image: Image, radar: Radar, range_m: Tensor | Non
     plain = {"status": np.array(image.status).astype(str), "approximate": image.approximate, "bins": bins}
     plain["format_version"] = FIRST_VERSION
     write_arrays(path, arrays | {name: np.array(value) for name, value in plain.items() if value is not None})
-
-
-def _target_record(target: Target) -> dict[str, Any]:
-    has_no_speed = target.range_m is not None and math.isnan(target.doppler)
-    return {
-        **({} if target.range_m is None else {key: finite_or_none(getattr(target, key)) for key in _RANGE_COLUMNS}),
-        "angle_deg": finite_or_none(target.angle_deg),
-        "doppler_rad": finite_or_none(target.doppler),
-        **({"velocity_mps": target.velocity_mps} if target.velocity_mps is not None or has_no_speed else {}),
-        "amplitude": [target.amplitude.real, target.amplitude.imag],
-        "power_db": finite_or_none(target.power_db),
-        "angle_std_deg": finite_or_none(math.degrees(target.angle_std)),
-        "doppler_std_rad": finite_or_none(target.doppler_std),
-        "angle_aliases_deg": [finite_or_none(math.degrees(angle)) for angle, _ in target.aliases],
-        "doppler_aliases_rad": [finite_or_none(doppler) for _, doppler in target.aliases],
-        "extended": target.extended,
-        **({} if target.snr_db is None else {"snr_db": target.snr_db}),
-        **({"reason": target.reason} if target.reason else {}),
-        **_height_record(target),
-    }
-
-
-def _height_record(target: Target) -> dict[str, Any]:
-    if target.elevation is None or target.elevation_std is None:
-        return {}
-    values = (
-        target.elevation_deg,
-        math.degrees(target.elevation_std),
-        list(map(math.degrees, target.elevation_aliases)),
-        target.z_m,
-    )
-    return {key: value for key, value in zip(_HEIGHT_COLUMNS, values, strict=True) if value is not None}
 
 
 def _target_from(record: dict[str, Any]) -> Target:
@@ -230,10 +189,10 @@ def _csv(estimate: Estimate, suspects: bool = False) -> Iterator[str]:
         text,
         (
             *_RESULT_COLUMNS,
-            *_TARGET_COLUMNS,
+            *TARGET_COLUMNS,
             "reason" if suspects else "misfit",
-            *_RANGE_COLUMNS[1:],
-            *_HEIGHT_COLUMNS,
+            *RANGE_COLUMNS[1:],
+            *HEIGHT_COLUMNS,
             "propagation",
             "snr_db",
         ),
@@ -253,10 +212,10 @@ def _csv(estimate: Estimate, suspects: bool = False) -> Iterator[str]:
 def _columns(estimate: Estimate) -> dict[str, np.ndarray]:
     """Columns with a row per result, and columns with a row per target; `result_row` joins them, counted from 1."""
     usual, optional = (
-        ("result_row", *_TARGET_COLUMNS, "snr_db"),
-        {"x_m": _RANGE_COLUMNS, "elevation_deg": _HEIGHT_COLUMNS},
+        ("result_row", *TARGET_COLUMNS, "snr_db"),
+        {"x_m": RANGE_COLUMNS, "elevation_deg": HEIGHT_COLUMNS},
     )
-    own_keys, keys = [key for key in _RESULT_COLUMNS if key != "status"], (*usual, *_RANGE_COLUMNS, *_HEIGHT_COLUMNS)
+    own_keys, keys = [key for key in _RESULT_COLUMNS if key != "status"], (*usual, *RANGE_COLUMNS, *HEIGHT_COLUMNS)
     blocks, present = defaultdict[tuple[str, str], list[np.ndarray]](list), set[str]()
     texts: dict[str, list[str]] = {"status": [], "propagation": [], "misfit": [], "suspect_reason": []}
     for row, result in enumerate(map(result_record, estimate), 1):

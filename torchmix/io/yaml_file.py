@@ -2,8 +2,10 @@
 
 import codecs
 import math
+import warnings
 from collections import ChainMap
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -56,11 +58,17 @@ def _plain(node: yaml.Node | None, allowance: list[int]) -> Any:
     if allowance[0] < 0:
         raise InputError(f"the config expands to more than {_MAX_VALUES} values")
     if isinstance(node, yaml.SequenceNode):
+        _warn_of_decimal_commas(node)
         return [_plain(item, allowance) for item in node.value]
     if isinstance(node, yaml.MappingNode):
         entries, merged = {}, dict[str, Any]()
         for key, value in node.value:
             name, content = str(key.value).strip().lower(), _plain(value, allowance)
+            if node.flow_style and content is None and name[:1].isdigit():
+                raise InputError(
+                    f"line {key.start_mark.line + 1}: {name!r:.60} after a comma is neither key nor value; "
+                    "write numbers with a decimal point, not a decimal comma"
+                )
             if name in entries:
                 raise InputError(f"line {key.start_mark.line + 1}: the key {name!r} is given twice")
             if name == "<<":
@@ -72,6 +80,23 @@ def _plain(node: yaml.Node | None, allowance: list[int]) -> Any:
                 entries[name] = content
         return {name: value for name, value in (merged | entries).items() if value is not None}
     return None if node is None or node.value.strip().lower() in ("", "~", "null") else node.value.strip()
+
+
+def _warn_of_decimal_commas(node: yaml.SequenceNode) -> None:
+    """[0, 0,5] is a valid list of three, and only its uneven spaces suggest that two were meant."""
+    pairs = [pair for pair in pairwise(node.value) if all(isinstance(item, yaml.ScalarNode) for item in pair)]
+    tight = [(a.value, b.value) for a, b in pairs if b.start_mark.index - a.end_mark.index == 1]
+    is_spaced = any(
+        b.start_mark.line == a.end_mark.line and b.start_mark.index - a.end_mark.index > 1 for a, b in pairs
+    )
+    for whole_part, fraction in tight if is_spaced else ():
+        if whole_part.lstrip("+-").isdigit() and fraction[:1].isdigit() and "." not in fraction:
+            warnings.warn(
+                f"line {node.start_mark.line + 1}: {whole_part:.20},{fraction:.20} is read as two numbers "
+                f"of {len(node.value)}; if it is one, write it with a decimal point",
+                stacklevel=2,
+            )
+            return
 
 
 class Section:

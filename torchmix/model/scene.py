@@ -2,6 +2,8 @@
 
 import copy
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -95,3 +97,22 @@ class Scene:
 
     def __repr__(self) -> str:
         return f"Scene({self.angle.shape[-1]} targets, batch {tuple(self.angle.shape[:-1])})"
+
+
+def scene_of(targets: Sequence[Any]) -> Scene:
+    """From reported targets. An angle or a Doppler that the radar cannot measure becomes 0."""
+    try:
+        fields = {
+            name: [getattr(x, name) for x in targets]
+            for name in ("angle", "doppler", "amplitude", "range_m", "elevation")
+        }
+    except (AttributeError, TypeError) as error:
+        raise InputError("give a Scene, or the targets of one result, as in estimate[0].targets") from error
+    known = {
+        name: torch.tensor(
+            values, dtype=torch.complex128 if name == "amplitude" else torch.float64, device="cpu"
+        ).nan_to_num()
+        for name, values in fields.items()
+        if None not in values
+    }
+    return Scene(**known)

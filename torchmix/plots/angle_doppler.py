@@ -9,13 +9,17 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 from scipy.ndimage import maximum_filter
 
 from torchmix.imaging.image import Image
 from torchmix.model.phases import wrap
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
-from torchmix.targets.result import Target
+from torchmix.plots.figures import new_figure, show_doubt
+from torchmix.receiver.capture import Capture
+from torchmix.targets.result import Result
+from torchmix.targets.target import Target
 
 SPAN_DB = 60.0
 
@@ -30,7 +34,24 @@ def colour_scale(power_db: np.ndarray, span_db: float = SPAN_DB) -> Normalize:
     return Normalize(top - span_db, top)
 
 
-def draw_image(axes: Axes, image: Image, radar: Radar, title: str, span_db: float = SPAN_DB) -> None:
+def image_figure(image: Image, title: str, capture: Capture | None = None, axes: Any = None) -> Figure:
+    """The capture gives it a speed axis, and the truth if it has one."""
+    figure, (panel,) = new_figure(axes=axes)
+    draw_image(panel, image, None if capture is None else capture.radar, title)
+    mark(panel, truth=None if capture is None else capture.truth)
+    return figure
+
+
+def targets_figure(result: Result, title: str, capture: Capture | None = None, axes: Any = None) -> Figure:
+    """As `image_figure`, for the targets of a range bin."""
+    figure, (panel,) = new_figure(axes=axes)
+    draw_target_map(panel, result.targets, None if capture is None else capture.radar, title, result.relative_amplitude)
+    mark(panel, result.targets, None if capture is None else capture.truth, result.suspects)
+    show_doubt(panel, [result])
+    return figure
+
+
+def draw_image(axes: Axes, image: Image, radar: Radar | None, title: str, span_db: float = SPAN_DB) -> None:
     """On a fine grid a sparse image's cells are drawn three times as wide, or they could not be seen."""
     power = image.power_db.numpy(force=True)
     scale = colour_scale(power, span_db)
@@ -43,7 +64,9 @@ def draw_image(axes: Axes, image: Image, radar: Radar, title: str, span_db: floa
     _label(axes, radar, title)
 
 
-def draw_target_map(axes: Axes, targets: Sequence[Target], radar: Radar, title: str, relative: bool = False) -> None:
+def draw_target_map(
+    axes: Axes, targets: Sequence[Target], radar: Radar | None, title: str, relative: bool = False
+) -> None:
     """Targets coloured by power, where there is no image behind them."""
     power = np.array([target.power_db for target in targets])
     places = np.array([(target.angle_deg, target.doppler) for target in map(_drawable, targets)]).reshape(-1, 2).T
@@ -92,10 +115,10 @@ def _drawable(target: Target) -> Target:
     )
 
 
-def _label(axes: Axes, radar: Radar, title: str) -> None:
+def _label(axes: Axes, radar: Radar | None, title: str) -> None:
     axes.set(xlabel="angle (degrees)", ylabel="Doppler (rad/pulse)", xlim=(-90, 90), ylim=(-math.pi, math.pi))
     axes.set_title(title, parse_math=False)
-    if (unit := radar.velocity(torch.ones(()))) is not None:
+    if radar is not None and (unit := radar.velocity(torch.ones(()))) is not None:
         factor = float(unit)
         speed = axes.secondary_yaxis(
             "right", functions=(lambda w: np.multiply(w, factor), lambda v: np.divide(v, factor))

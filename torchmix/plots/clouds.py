@@ -1,4 +1,4 @@
-"""Pictures of a raw frame: its point cloud from above and from the side, and its maps."""
+"""Pictures of a raw frame: its point cloud from above and from the side."""
 
 import math
 from collections.abc import Sequence
@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 
 from torchmix.model.scene import Scene
 from torchmix.plots.angle_doppler import colour_scale, power_label
-from torchmix.plots.figures import new_figure
-from torchmix.targets.result import Result, Target
+from torchmix.plots.figures import legend_below, new_figure, scatter_by_trust, show_doubt
+from torchmix.targets.result import Result
+from torchmix.targets.target import Target
 
 ABOVE, SIDE, PROFILE = "above", "side", "profile"  # the last shows power against range, where there is no direction
 _LABELS = {
@@ -22,18 +23,19 @@ _LABELS = {
 }
 
 
-def cloud_figure(result: Result, title: str, truth: Scene | None = None) -> Figure:
+def cloud_figure(result: Result, title: str, truth: Scene | None = None, axes: Any = None) -> Figure:
     """The targets by power and by speed, and from the side if they have an elevation."""
     points = (*result.targets, *result.suspects)
     has_height = any(point.elevation is not None for point in points)
     view = ABOVE if not any(math.isnan(point.angle) for point in points) else SIDE if has_height else PROFILE
     panels = [(title, view, False), *[("Their motion", view, True)] * any(not math.isnan(x.doppler) for x in points)]
     panels += [("From the side", SIDE, False)] * (has_height and view != SIDE)
-    figure, every = new_figure(len(panels), 1, size=(9, 4.9))
-    for axes, (name, seen_from, by_speed) in zip(every, panels, strict=True):
-        draw_cloud(axes, result, name, by_speed, None if by_speed else truth, view=seen_from)
+    figure, every = new_figure(len(panels), 1, size=(9, 4.9), axes=axes)
+    for panel, (name, seen_from, by_speed) in zip(every, panels, strict=False):
+        draw_cloud(panel, result, name, by_speed, None if by_speed else truth, view=seen_from)
         if by_speed:
-            axes.set(xlim=every[0].get_xlim(), ylim=every[0].get_ylim())
+            panel.set(xlim=every[0].get_xlim(), ylim=every[0].get_ylim())
+    show_doubt(every[0], [result])
     return figure
 
 
@@ -46,7 +48,7 @@ def draw_cloud(
     scale: Normalize | None = None,
     view: str = ABOVE,
 ) -> None:
-    """With the radar at the origin. Weak targets are drawn small and first, doubtful ones crossed, suspects grey."""
+    """With the radar at the origin. Weak targets are drawn small and first, and suspects grey."""
     targets = sorted(result.targets, key=lambda target: target.power_db)
     power = np.array([target.power_db for target in targets])
     scale = scale or colour_scale(power, min(max(np.ptp(power) if len(power) else 0, 10), 80))
@@ -59,9 +61,7 @@ def draw_cloud(
         has_speed = bool(targets) and targets[0].velocity_mps is not None
         motion = np.array([t.velocity_mps if has_speed else t.doppler for t in targets], float)
         reach = motion_reach(motion)
-        dots = axes.scatter(
-            x, y, c=motion, s=size, cmap="coolwarm", vmin=-reach, vmax=reach, edgecolors="0.4", linewidths=0.3
-        )
+        dots = scatter_by_trust(axes, targets, x, y, motion, size, cmap="coolwarm", norm=Normalize(-reach, reach))
         axes.figure.colorbar(
             dots,
             ax=axes,
@@ -70,11 +70,8 @@ def draw_cloud(
             label="closing speed (m/s)" if has_speed else "Doppler (rad/pulse)",
         )
     else:
-        dots = axes.scatter(x, y, c=power, s=size, norm=scale, linewidths=0)
+        dots = scatter_by_trust(axes, targets, x, y, power, size, norm=scale)
         axes.figure.colorbar(dots, ax=axes, shrink=0.8, label=power_label(result.relative_amplitude))
-    if is_doubtful := [k for k, target in enumerate(targets) if target.aliases]:
-        style: dict[str, Any] = {"marker": "x", "color": "0.15", "linewidths": 0.45}
-        axes.scatter(x[is_doubtful], y[is_doubtful], s=size[is_doubtful] + 10, label="doubtful: has aliases", **style)
     farthest = []
     if truth is not None and truth.range_m is not None and view != PROFILE:
         farthest, elevation = truth.range_m.tolist(), 0 * truth.angle if truth.elevation is None else truth.elevation
@@ -90,27 +87,12 @@ def draw_cloud(
         axes.set(aspect="equal", ylim=(0, reach) if view == ABOVE else (-top, top))
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.25)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(
-            loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4, ncols=4, frameon=False, fontsize="small"
-        )
+    legend_below(axes)
 
 
 def motion_reach(motion: np.ndarray) -> float:
     """The end of a colour scale that a few outliers do not bleach."""
     return max(float(np.quantile(np.r_[0, abs(np.nan_to_num(motion))], 0.95, method="higher")), 1e-9)
-
-
-def draw_map(
-    axes: Axes, power_db: np.ndarray, columns: np.ndarray, range_m: np.ndarray, label: str, title: str
-) -> None:
-    """`power_db` is (range, column)."""
-    span = float(np.clip(np.nanmax(power_db) - np.nanmedian(power_db) + 3, 20, 100))
-    mesh = axes.pcolormesh(
-        columns, range_m, power_db, norm=colour_scale(power_db, span), shading="nearest", rasterized=True
-    )
-    axes.figure.colorbar(mesh, ax=axes, label="power (dB)")
-    axes.set(xlabel=label, ylabel="range (m)", title=title)
 
 
 def _places(targets: Sequence[Target], view: str) -> np.ndarray:

@@ -1,16 +1,18 @@
 """A recording at a glance: range and speed against time."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
 from torchmix.plots.angle_doppler import colour_scale, power_label
-from torchmix.plots.figures import new_figure
+from torchmix.plots.figures import new_figure, show_doubt
 from torchmix.targets.result import Estimate
 
 _MOST_POINTS = 100_000  # beyond these, each frame shows only its strongest
 
 
-def overview_figure(estimate: Estimate, frame_period_s: float | None = None) -> Figure:
+def overview_figure(estimate: Estimate, frame_period_s: float | None = None, axes: Any = None) -> Figure:
     """The targets by power. Those that have aliases are left out of the speeds."""
     blocks, has_speed, relative = [np.zeros((0, 4))], False, False
     for number, result in enumerate(estimate):
@@ -29,13 +31,14 @@ def overview_figure(estimate: Estimate, frame_period_s: float | None = None) -> 
     panels = {"range (m)": ranges}
     if np.isfinite(motions).any():
         panels[f"{'closing speed (m/s)' if has_speed else 'Doppler (rad/pulse)'}, if it has no alias"] = motions
-    (figure, every), scale = new_figure(len(panels), 1, size=(9, 3.8)), colour_scale(power)
+    (figure, every), scale = new_figure(len(panels), 1, size=(9, 3.8), axes=axes), colour_scale(power)
     size = (4 + 36 * np.asarray(scale(power, clip=True)) ** 2) * min(1, 60 / len(estimate)) ** 0.5
-    for axes, (label, values) in zip(every, panels.items(), strict=True):
-        dots = axes.scatter(times, values, c=power, s=size, norm=scale, linewidths=0, rasterized=True)
-        axes.set(xlabel="time (s)" if frame_period_s else "frame", ylabel=label)
-        axes.locator_params("x", integer=not frame_period_s)
-        axes.grid(alpha=0.25)
+    for panel, (label, values) in zip(every, panels.items(), strict=False):
+        dots = panel.scatter(times, values, c=power, s=size, norm=scale, linewidths=0, rasterized=True)
+        panel.set(xlabel="time (s)" if frame_period_s else "frame", ylabel=label)
+        panel.locator_params("x", integer=not frame_period_s)
+        panel.grid(alpha=0.25)
     every[0].set_title(f"Targets by {estimate.method} in {len(estimate)} frames")
+    show_doubt(every[0], estimate)
     figure.colorbar(dots, ax=every, label=power_label(relative), shrink=0.8)
     return figure

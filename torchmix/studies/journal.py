@@ -11,10 +11,11 @@ from torchmix.io.arrays import Arrays
 from torchmix.io.atomic import PathLike, read_json, write_json
 from torchmix.io.fields import adc_fields, radar_fields, version_of
 from torchmix.io.limits import require_known_version
-from torchmix.io.results import finite_or_none, result_from, result_record
+from torchmix.io.results import result_from, result_record
 from torchmix.receiver.capture import Capture
 from torchmix.scenes.scenario import Scenario
 from torchmix.studies.scoring import Outcome, Trial
+from torchmix.targets.columns import finite_or_none
 
 
 class Journal:

@@ -27,6 +27,9 @@ class Study:
         """Detection rates and errors over all trials."""
         return summarize(self.trials)
 
+    def __repr__(self) -> str:
+        return f"Study({len(self.trials)} trials; see summary())"
+
 
 @without_autocast()
 def monte_carlo(

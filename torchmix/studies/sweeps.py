@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,9 +23,6 @@ from torchmix.studies.monte_carlo import Study, monte_carlo
 from torchmix.studies.scoring import FOUND
 from torchmix.targets.following import Following
 from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 MAX_SETTINGS = 1000
 
@@ -43,12 +40,6 @@ class Sweep:
         return {
             key: np.array([row.get(key, math.nan) for row in rows]) for key in {key: 0 for row in rows for key in row}
         }
-
-    def figure(self) -> "Figure":
-        """The errors beside their bounds, and the share of targets found."""
-        from torchmix.plots.sweeps import sweep_figure
-
-        return sweep_figure(self.table(), list(self.settings[0]))
 
     def __repr__(self) -> str:
         swept, trials = ", ".join(self.settings[0]), len(self.studies[0].trials)

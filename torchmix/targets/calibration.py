@@ -62,6 +62,11 @@ class Calibration:
     phase_std: float = 0.0
     warnings: tuple[str, ...] = ()
 
+    def __repr__(self) -> str:
+        channels = f"{len(self.tx_gains)} tx, {len(self.rx_gains)} rx"
+        warnings = f", warnings: {len(self.warnings)}" * bool(self.warnings)
+        return f"Calibration({channels}, +- {self.gain_std_db:.2g} dB and {self.phase_std:.2g} rad{warnings})"
+
     def apply(self, capture: Capture) -> Capture:
         """The capture with these gains in its model, on top of any that it has. The samples stay as recorded."""
         radar = copy.copy(capture.radar)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmix.model.axes import DELAY, DOPPLER, Axes, U, W
 from torchmix.model.phases import wrap
 from torchmix.receiver.likelihood import Likelihood
-from torchmix.targets.result import Target
+from torchmix.targets.target import Target
 
 
 class Detection(NamedTuple):

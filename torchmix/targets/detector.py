@@ -16,6 +16,7 @@ from torchmix.fitting.fit import Fit, descend, objective_for
 from torchmix.fitting.impairments import ChannelErrors, Impairment
 from torchmix.fitting.settings import CLUTTER_TOLERANCE, GLANCE, MOST_WAVES, ROUGH, SAME_PEAK, SMALL_GAIN, TEST_MARGIN
 from torchmix.model.paths import PLANE_WAVE, has_paths
+from torchmix.progress import show_step
 from torchmix.receiver.likelihood import Removal
 from torchmix.targets.aliases import Aliases, Listing
 from torchmix.targets.cells import Cells
@@ -97,6 +98,7 @@ class Detector:
                 if not (grown := growth.step(fit, most, compensate)):
                     break
                 fit = self._in_other_model(grown) or grown
+                show_step(f"points {fit.order}, clutter cells {fit.objective.clutter.cells}")
             # Prune, and resolve aliases. A better lobe may free or uncover a target.
             pruned = fit if fit.objective.clutter.is_deep and _is_near_minimum(fit) else growth.prune(fit).polished()
             pruned = pruned if fit.objective.is_dense or fit.is_cluttered else growth.prune(pruned).polished()

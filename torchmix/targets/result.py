@@ -1,81 +1,19 @@
 """What an estimator reports."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from textwrap import shorten
 
 import numpy as np
 
 from torchmix.errors import InputError
 from torchmix.model.paths import PLANE_WAVE
+from torchmix.model.scene import Scene, scene_of
 from torchmix.model.status import Status
-
-
-@dataclass(frozen=True)
-class Target:
-    """
-    Attributes:
-        angle, angle_std: the azimuth, in radians from broadside. If the array has no extent in x it is NaN, and its
-            deviation infinite.
-        doppler, doppler_std: radians per pulse; `doppler` lies in [-pi, pi). If no transmitter sends twice it is NaN,
-            and its deviation infinite.
-        amplitude: in the units of the samples, with its phase at position 0 and the first pulse.
-        aliases: other (angle, Doppler) places that the data cannot rule out, likeliest first.
-        extended: it stands for more than one point, and its deviations are widened to match.
-        velocity_mps: closing speed, if the radar has a carrier and a pulse interval.
-        reason: for a suspect, what explains it as well as a target would.
-        range_m, range_std_m: from a raw frame, at its middle; else None.
-        elevation, elevation_std: radians upwards, from an array with an extent in z; else None.
-        elevation_aliases: the elevation of each of the `aliases`, likewise.
-        snr_db: after integration, over the noise around it. None in results that were stored without it.
-    """
-
-    angle: float
-    doppler: float
-    amplitude: complex
-    angle_std: float
-    doppler_std: float
-    aliases: tuple[tuple[float, float], ...] = ()
-    extended: bool = False
-    velocity_mps: float | None = None
-    reason: str = ""
-    range_m: float | None = None
-    range_std_m: float | None = None
-    elevation: float | None = None
-    elevation_std: float | None = None
-    elevation_aliases: tuple[float, ...] = ()
-    snr_db: float | None = None
-
-    def position(self, range_m: float) -> tuple[float, float, float]:
-        """x along the array, y along broadside and z upwards, at a given range."""
-        ground = range_m * math.cos(self.elevation or 0)
-        return ground * math.sin(self.angle), ground * math.cos(self.angle), range_m * math.sin(self.elevation or 0)
-
-    @property
-    def x_m(self) -> float | None:
-        return None if self.range_m is None else self.position(self.range_m)[0]
-
-    @property
-    def y_m(self) -> float | None:
-        return None if self.range_m is None else self.position(self.range_m)[1]
-
-    @property
-    def z_m(self) -> float | None:
-        return None if self.range_m is None or self.elevation is None else self.position(self.range_m)[2]
-
-    @property
-    def elevation_deg(self) -> float | None:
-        return None if self.elevation is None else math.degrees(self.elevation)
-
-    @property
-    def angle_deg(self) -> float:
-        return math.degrees(self.angle)
-
-    @property
-    def power_db(self) -> float:
-        """20 log10 |amplitude|."""
-        return 20 * math.log10(abs(self.amplitude)) if self.amplitude else -math.inf
+from torchmix.targets.columns import table
+from torchmix.targets.target import Target
 
 
 @dataclass(frozen=True)
@@ -102,6 +40,35 @@ class Result:
     suspects: tuple[Target, ...] = ()
     misfit: tuple[str, ...] = ()
     propagation: str = PLANE_WAVE
+
+    def table(self, suspects: bool = False) -> dict[str, np.ndarray]:
+        """As `Estimate.table`."""
+        return _table([self], suspects)
+
+    def scene(self) -> Scene:
+        """The targets, for `refine`, `simulate` and `crb`. An angle or a Doppler that is unknown becomes 0."""
+        return scene_of(self.targets)
+
+    def __repr__(self) -> str:
+        return f"Result({_outline([self])})"
+
+
+def _table(results: Iterable[Result], suspects: bool) -> dict[str, np.ndarray]:
+    return table(((x.range_m, x.suspects if suspects else x.targets) for x in results), suspects)
+
+
+def _outline(results: Iterable[Result]) -> str:
+    counts, statuses, faults = Counter[str](), Counter[str](), dict[str, None]()
+    for result in results:
+        doubtful = sum(target.extended or bool(target.aliases) for target in result.targets)
+        counts.update(targets=len(result.targets), doubtful=doubtful, suspects=len(result.suspects))
+        statuses[str(result.status)] += 1
+        faults |= dict.fromkeys(message.partition(":")[0] for message in result.misfit)
+    parts = [f"targets: {counts['targets']}"]
+    parts += [f"extended or with aliases: {counts['doubtful']}"] * bool(counts["doubtful"])
+    parts += [f"suspects: {counts['suspects']}"] * bool(counts["suspects"])
+    parts += [name if len(statuses) == 1 else f"{name}: {count}" for name, count in statuses.items()]
+    return "; ".join(parts + [f"misfit: {shorten(', '.join(faults), 120)}"] * bool(faults))
 
 
 @dataclass(frozen=True)
@@ -150,6 +117,22 @@ class Estimate:
     @property
     def propagation(self) -> str:
         return self._only().propagation
+
+    def table(self, suspects: bool = False) -> dict[str, np.ndarray]:
+        """Columns with a row for each target, or for each suspect, named as in the CSV file. pandas takes them.
+
+        `result` is the row's place in `results`, and `aliases` counts its aliases. What is unknown is NaN.
+        """
+        return _table(self, suspects)
+
+    def scene(self) -> Scene:
+        """That of the only result."""
+        return self._only().scene()
+
+    def __repr__(self) -> str:
+        batch = f" of batch {self.batch_shape}" * bool(self.batch_shape)
+        warnings = f"; warnings: {len(self.warnings)}" * bool(self.warnings)
+        return f"Estimate(by {self.method}{batch}; {_outline(self)}{warnings})"
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Result:
         position = np.arange(len(self.results)).reshape(self.batch_shape or 1)[index]
