@@ -29,8 +29,8 @@ def figures(scenario: Scenario, method: str, trials: int) -> tuple[float, float]
 
 def main() -> None:
     options = parse(__doc__)
-    street = tm.load_scenario(ROOT / "configs" / "street.yaml")
-    powers, trials, names = ((10,), 1, ["mixed"]) if options.quick else ((0, 20, 40), 2, list(RECEIVERS))
+    street = replace(tm.load_scenario(ROOT / "configs" / "street.yaml"), propagation="exact")
+    powers, trials, names = ((10,), 1, ["mixed"]) if options.quick else ((0, 20, 40), 20, list(RECEIVERS))
     table = {}
     for name in names:
         for power in powers:

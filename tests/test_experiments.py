@@ -1,4 +1,5 @@
 import importlib
+import re
 import sys
 
 import pytest
@@ -24,6 +25,26 @@ FILES = {
     "train_unrolled": "unrolled.ckpt",
 }
 
+# The start of a row, the place of a number in the rest of it, that number's expected value, and its tolerance.
+EXPECTED = {
+    "accuracy": ("4 over 20 dB, uneven, 2 precise", 10, 1, 0.55),  # RMSE / CRB: three deviations for 16 errors
+    "against_xwr": ("simulated, ml", 2, 100, 0),  # the percentage found, of targets far above the noise
+    "benchmark": ("G", 1, 1, 0),  # the unit of time, over itself
+    "dynamic_range": ("2", 3, 30, 0),  # the bit rate of nine 2-bit ADCs and one of 12
+    "faults": ("a dead receiver", 2, 100, 0),  # the percentage in which it is named
+    "following": ("following", 1, 3.2, 1.5),  # the loss: no less than the 1.7 dB of signs on the echo, and far under 10
+    "measured": ("Raw, precise", 2, 100, 0),  # the percentage of clear peaks kept
+    "off_grid": ("off_grid=True", 0, 1, 0),  # the share shown
+    "paper_crb": ("5 precise", 3, 2**0.5, 0.02),  # beside a strong target only the precise half informs
+    "paper_images": ("Gridless ml", 0, 29, 1),  # of 30; one precise receiver can leave one or two too little evidence
+    "paper_rmse": ("ml", 5, 1, 0),  # equal targets are always covered
+    "raw_baseline": ("mixed, ml", 0, 100, 0),  # the percentage found
+    "shortcuts": ("4 x 16 samples", 0, 0, 0.01),  # the approximate image's difference: 40 dB down
+    "start": ("0.4", 2, 2, 0),  # the default start finds both targets
+    "train_phases": ("true", 1, 0, 0),  # the true phases have no error
+    "train_unrolled": ("4 x 6 antennas, 32 pulses", 1, -9.8, 3),  # the manual's mean for the classical steps; 2 scenes
+}
+
 
 @pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec)")
 @pytest.mark.parametrize("name", sorted({path.stem for path in (ROOT / "experiments").glob("*.py")} - {"common"}))
@@ -31,6 +52,9 @@ def test_quick_mode_prints_a_table_and_writes_its_file(name, tmp_path, monkeypat
     monkeypatch.syspath_prepend(ROOT / "experiments")
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
     importlib.import_module(name).main()
-    last_row = capsys.readouterr().out.splitlines()[-1]
+    rows, (start, place, expected, tolerance) = capsys.readouterr().out.splitlines(), EXPECTED[name]
+    rest = next(row.removeprefix(f"| {start} |") for row in rows if row.startswith(f"| {start} |"))
+    assert float(re.findall(r"-?\d[\d.]*(?:e-?\d+)?", rest)[place]) == pytest.approx(expected, abs=tolerance)
+    last_row = rows[-1]
     assert last_row.startswith("| ") and any(character.isdigit() for character in last_row)
     assert FILES[name] is None or (tmp_path / FILES[name]).stat().st_size > 1000

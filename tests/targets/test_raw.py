@@ -160,8 +160,11 @@ def test_errors_meet_the_bound_and_the_reported_deviations(radar, adc):
 
 
 def test_false_alarms_come_at_about_the_rate_asked_for():
-    empty = Scenario(FMCW, AdcLayout(mask([0])), ScenePrior(1.0)).trials(100)
-    assert 0.08 < np.mean([bool(r.targets) for r in tm.estimate(empty, false_alarm_rate=0.3, workers=1)]) < 0.4
+    empty = Scenario(FMCW, AdcLayout(mask([0])), ScenePrior(1.0)).trials(200)
+    alarms = [bool(r.targets) for r in tm.estimate(empty, false_alarm_rate=0.3, workers=1)]
+    assert 0.08 < np.mean(alarms[:100]) < 0.4
+    # Three binomial deviations. The threshold's formula errs on the safe side: 400 frames give 0.23.
+    assert np.mean(alarms) == pytest.approx(0.3, abs=3 * (0.3 * 0.7 / 200) ** 0.5)
 
 
 @BOTH
