@@ -1,9 +1,6 @@
 """The five images of the paper's 30-target scene, and how many targets each method finds over many scenes."""
 
-import time
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from common import parse, print_table, scenario, targets_in_image, thirty_targets
@@ -13,11 +10,6 @@ from torchmix.bounds.ambiguity import alias_offsets
 from torchmix.plots.angle_doppler import draw_image, mark
 from torchmix.plots.figures import new_figure, save_figure
 from torchmix.studies.scoring import pair_up
-
-
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    started = time.perf_counter()
-    return work(), time.perf_counter() - started
 
 
 def targets_in_result(capture: tm.Capture, result: tm.Result) -> int:
@@ -45,21 +37,19 @@ def main() -> None:
     figure, panels = new_figure(3, 2, size=(5.6, 4.3))
     rows = []
     for axes, (name, (method, capture)) in zip(panels, imaging.items(), strict=False):
-        image, seconds = timed(partial(method, capture[0]))
-        images = [image, *(method(capture[1:]) if scenes > 1 else ())]
-        counts = [targets_in_image(image, capture.truth[n]) for n, image in enumerate(images)]
-        draw_image(axes, image, capture.radar, f"{name}: {counts[0]} of 30, {seconds:.2g} s", span_db=50)
+        images = method(capture)
+        image, counts = images[0], [targets_in_image(images[n], capture.truth[n]) for n in range(scenes)]
+        draw_image(axes, image, capture.radar, f"{name}: {counts[0]} of 30", span_db=50)
         mark(axes, truth=capture.truth[0])
-        rows.append([name, np.mean(counts), min(counts), max(counts), seconds])
+        rows.append([name, np.mean(counts), min(counts), max(counts)])
     for axes, (name, method) in zip(panels[4:], estimating.items(), strict=True):
-        first, seconds = timed(partial(method, mixed[0]))
-        results = [*first, *(method(mixed[1:]) if scenes > 1 else ())]
+        results = method(mixed)
         counts = [targets_in_result(mixed[n], result) for n, result in enumerate(results)]
-        draw_image(axes, image, mixed.radar, f"{name}: {counts[0]} of 30, {seconds:.2g} s", span_db=50)
-        mark(axes, first.targets, mixed.truth[0])
-        rows.append([name, np.mean(counts), min(counts), max(counts), seconds])
+        draw_image(axes, image, mixed.radar, f"{name}: {counts[0]} of 30", span_db=50)
+        mark(axes, results[0].targets, mixed.truth[0])
+        rows.append([name, np.mean(counts), min(counts), max(counts)])
     save_figure(options.out / "paper_images.png", figure)
-    print_table([f"{scenes} scenes", "mean found", "least", "most", "seconds for the first"], rows)
+    print_table([f"{scenes} scenes", "mean found", "least", "most"], rows)
 
 
 if __name__ == "__main__":

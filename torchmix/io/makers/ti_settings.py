@@ -70,7 +70,7 @@ class Settings:
 
 def parse_settings(text: str, band_ghz: int) -> Settings:
     """The content tells which of the three it is."""
-    if text.lstrip().startswith("{"):
+    if text.lstrip().startswith("{") or '"mmWaveDevices"' in text:
         return _from_json(Node.parse(text))
     start_step = _VCO_HZ[band_ghz] / 2**26
     steps = start_step, start_step * 900e6
