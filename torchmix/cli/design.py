@@ -19,6 +19,12 @@ from torchmix.studies.comparison import Contender, compare_designs
 from torchmix.targets.columns import finite_or_none
 
 _OUTPUTS = ("design.npz", "design.ckpt", "design.png", "comparison.json", "comparison.png")
+_DRAWN = {
+    "CRB loss (dB)": "CRB over all-precise (dB)",
+    "angle RMSE (deg)": "angle RMSE of those found (deg)",
+    "found": "share of targets found",
+    "wrong lobe": "share at an alias",
+}
 _ESTIMATOR_COLUMNS = {
     "angle_rmse_deg": "angle RMSE (deg)",
     "doppler_rmse_rad": "Doppler RMSE (rad)",
@@ -103,7 +109,7 @@ def _report(out: Path, contenders: list[Contender]) -> None:
         for key, label in _ESTIMATOR_COLUMNS.items()
         if key in contenders[0].estimator
     }
-    drawn = {label: columns[label] for label in ("CRB loss (dB)", "angle RMSE (deg)", "found", "wrong lobe")}
+    drawn = {label: columns[column] for column, label in _DRAWN.items()}
     save_figure(out / "comparison.png", comparison_figure([contender.name for contender in contenders], drawn))
     placements = ["switched" if c.switched else " ".join(map(str, c.precise_receivers)) for c in contenders]
     rows = (
