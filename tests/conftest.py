@@ -1,3 +1,4 @@
+import gc
 import os
 from typing import NamedTuple
 
@@ -11,6 +12,11 @@ def pytest_configure(config):
     """Test processes share the cores. They and their own children inherit this before they load NumPy or PyTorch."""
     if config.getoption("numprocesses", None):
         os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+
+def pytest_collection_finish():
+    """The imports leave a great many objects, which every full garbage collection would go through again."""
+    gc.freeze()
 
 
 class Run(NamedTuple):
