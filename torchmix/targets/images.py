@@ -15,7 +15,7 @@ from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image
 from torchmix.model.phases import wrap
 from torchmix.model.radar import require_range_bins
-from torchmix.model.scene import Scene
+from torchmix.model.scene import scene_of
 from torchmix.model.status import Status
 from torchmix.parallel import run_jobs
 from torchmix.receiver.capture import Capture, standalone
@@ -82,10 +82,8 @@ def _off_grid(estimator: Estimator, capture: Capture, grid: Grid, **settings: An
     ((_, result),) = run_jobs(estimator, lambda _: standalone(capture), [0], workers=1)
     if not (points := [target for target in result.targets if not target.extended]):
         return solve_one(capture, grid, **settings)
-    angle, doppler = (
-        torch.tensor([(x.angle, x.doppler) for x in points], dtype=torch.float64, device="cpu").nan_to_num(0).mT
-    )
-    scene = Scene(angle, doppler, [x.amplitude for x in points])
+    scene = scene_of(points)
+    angle, doppler = scene.angle, scene.doppler
     image = solve_one(capture, grid, known=scene.echo(capture.radar).to(capture.samples), **settings)
     rows, columns = (angle[:, None] - grid.angle).abs().argmin(1), wrap(doppler[:, None] - grid.doppler).abs().argmin(1)
     is_shown = (grid.angle_edges[0] <= angle) & (angle <= grid.angle_edges[-1])
