@@ -4,6 +4,7 @@ Each operation of a job gets one thread, wherever it runs, because the order of 
 job that has the machine to itself spreads its own fixed blocks over the cores instead, with `map_blocks`.
 """
 
+import gc
 import os
 import signal
 import threading
@@ -146,6 +147,7 @@ def _follow(parent: int) -> None:
             time.sleep(0.5)
         os._exit(1)
 
+    gc.freeze()  # without psutil the pool collects garbage every second, and would go through all of torch each time
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":  # elsewhere the parent may be a launcher, and its number stays after it has ended
         threading.Thread(target=watch, daemon=True).start()

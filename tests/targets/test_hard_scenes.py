@@ -29,6 +29,20 @@ def test_equal_targets_in_few_samples(seed):
     assert np.sort(places(tones)[:, 1]) == pytest.approx(np.linspace(-2.6, 2.4, 8), abs=1e-3) and not tones.misfit
 
 
+@pytest.mark.parametrize("planar", [False, True])
+def test_an_echo_from_just_beyond_the_horizon_converges_on_it(planar):
+    """As when the stated spacing is a little short. The best visible direction is the nearest one."""
+    x, z = (axis.ravel() for axis in np.meshgrid(np.arange(4) * 0.4, np.arange(1 + 3 * planar) * 0.4))
+    u, w = (0.8, 0.6) if planar else (1, 0)
+    echo = np.exp(-2j * np.pi * 1.05 * (x * u + z * w)[:, None] + 0.7j * np.arange(32))
+    noise = np.random.default_rng(0).normal(size=(*echo.shape, 2)) @ [0.3, 0.3j]
+    radar = tm.Radar([[0, 0]], np.stack([x, z], 1), np.ones((1, 32)))
+    found = tm.estimate(tm.Capture(radar, echo + noise), count=1)
+    (target,) = found.targets
+    assert found.status == "converged" and target.doppler == pytest.approx(0.7, abs=4 * target.doppler_std)
+    assert (target.angle_deg, math.sin(target.elevation or 0)) == pytest.approx((90, w), abs=0.1)
+
+
 @pytest.mark.parametrize("count", [None, 3])
 def test_tdm_targets_that_share_a_doppler(count):
     for seed in range(8):

@@ -27,6 +27,7 @@ _DRAWN = {
 }
 _ESTIMATOR_COLUMNS = {
     "angle_rmse_deg": "angle RMSE (deg)",
+    "elevation_rmse_deg": "elevation RMSE (deg)",
     "doppler_rmse_rad": "Doppler RMSE (rad)",
     "range_rmse_m": "range RMSE (m)",
     "found": "found",
@@ -100,10 +101,9 @@ def _report(out: Path, contenders: list[Contender]) -> None:
         asdict(c) | {"estimator": {key: finite_or_none(x) for key, x in c.estimator.items()}} for c in contenders
     ]
     write_json(out / "comparison.json", {"format_version": FIRST_VERSION, "designs": records})
-    columns = {
-        "CRB loss (dB)": [contender.loss_db for contender in contenders],
-        "with lobes (dB)": [contender.lobes_loss_db for contender in contenders],
-    }
+    columns = {"CRB loss (dB)": [contender.loss_db for contender in contenders]}
+    if with_lobes := [c.lobes_loss_db for c in contenders if c.lobes_loss_db is not None]:
+        columns["with lobes (dB)"] = with_lobes
     columns |= {
         label: [contender.estimator[key] for contender in contenders]
         for key, label in _ESTIMATOR_COLUMNS.items()

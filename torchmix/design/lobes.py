@@ -15,7 +15,7 @@ from torchmix.errors import InputError
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.grid import Grid
 from torchmix.model.phases import wrap
-from torchmix.model.radar import Radar, require_linear_array
+from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.model.steering import Steering
 from torchmix.model.tensors import abs_squared
@@ -24,14 +24,20 @@ _LOBES = 16  # of each target
 _STENCILS = (1 / 4, 1 / 16, 1 / 64)  # cells; a strong target's chance hangs on the last digits of a coherence
 
 
+def has_lobes_loss(radar: Radar) -> bool:
+    """Whether `WrongLobes` covers this radar."""
+    return not radar.is_planar and Steering.of(radar, torch.device("cpu"), torch.float64).waveforms == 1
+
+
 class WrongLobes:
     """For (scene, target) targets with (scene,) noise levels. Lobes in range are not counted."""
 
     def __init__(self, radar: Radar, targets: Scene, noise_std: Tensor) -> None:
-        require_linear_array(radar, 'the objective "lobes"')
+        if not has_lobes_loss(radar):
+            raise InputError(
+                'the objective "lobes" needs a linear array and one waveform for all transmitters; use "weighted"'
+            )
         steering, coords, amplitude = targets.seen_by(radar)
-        if steering.waveforms > 1:
-            raise InputError('the objective "lobes" needs one waveform for all transmitters; use "weighted"')
         self._steering, self._place, self._cell = slow_time(steering), coords.movedim(-2, 0)[:2], radar.resolution
         self._snr = abs_squared(amplitude) / noise_std.to(coords)[..., None] ** 2 * steering.pulse_energy
         self._atoms = self._steering.factors(coords[..., :2, :]).slow[..., 0, 0, :, :]

@@ -28,10 +28,12 @@ class _Linearized(NamedTuple):
 
 class DenseObjective(Objective):
     is_dense = True
+    _last: tuple[Tensor, _Linearized] | None = None  # a descent mostly ends where it last looked
 
     def evaluate(self, vector: Tensor, corrected: float, tolerance: float = 0.0) -> Evaluation:
         parameters = self.split(vector)
-        (_, _, terms, jacobian), whitening = self._linearize(parameters), self.likelihood.whitening(parameters.eta)
+        self._last = vector, self._linearize(parameters)
+        (_, _, terms, jacobian), whitening = self._last[1], self.likelihood.whitening(parameters.eta)
         by_noise = (terms.gap * terms.slope - terms.resolved).sum(-1, keepdim=True) * (not self.noise_is_fixed)
         gradient = torch.cat([(jacobian @ (terms.slope * whitening)[..., None])[..., 0], by_noise], -1)
         root = terms.curvature.sqrt()
@@ -56,7 +58,8 @@ class DenseObjective(Objective):
 
     def localize(self, at: Evaluation, information: Tensor) -> Local:
         parameters = self.split(at.vector)
-        echo, signal, terms, jacobian = self._linearize(parameters)
+        last, self._last = self._last, None
+        echo, signal, terms, jacobian = last[1] if last and last[0] is at.vector else self._linearize(parameters)
         factor, whitening = information_factor(information), self.likelihood.whitening(parameters.eta)
         spread = solve_lower(factor, self._rows(jacobian, whitening, terms.lever))
         slope = terms.slope - solve_lower(factor, at.gradient[:, None])[:, 0] @ spread * terms.curvature
@@ -156,13 +159,16 @@ class LevenbergMarquardt:
     steps_per_unit = 1
 
     def __init__(self, objective: Objective, at: Evaluation, fixed: int) -> None:
-        self._objective, self._fixed = objective, fixed
+        self._objective, self._fixed, self._has_failed = objective, fixed, False
         self._damping = self._least = torch.full_like(at.cost, max(1e-9, 10 * torch.finfo(at.vector.dtype).eps))
 
     def direction(self, at: Evaluation) -> Tensor:
-        system = at.curvature[..., self._fixed :, self._fixed :].clone()
+        system = at.curvature.clone()
         system.diagonal(dim1=-2, dim2=-1).mul_(1 + self._damping[..., None])
-        direction = torch.linalg.solve_ex(system, at.gradient[..., self._fixed :]).result
+        if self._has_failed:
+            self._hold_at_the_horizon(at, system)
+        free = slice(self._fixed, None)
+        direction = torch.linalg.solve_ex(system[..., free, free], at.gradient[..., free]).result
         return torch.nn.functional.pad(direction, (self._fixed, 0)) if self._fixed else direction
 
     def moved(self, at: Evaluation, direction: Tensor) -> Tensor:
@@ -175,8 +181,21 @@ class LevenbergMarquardt:
 
     def choose(self, at: Evaluation, trial: Evaluation) -> Evaluation:
         better, damping = trial.cost < at.cost, self._damping
-        self._damping = torch.where(better, torch.maximum(damping / 10, self._least), (damping * 10).clamp_min(1e-3))
-        if better.is_cpu and better.all() == better.any():
-            return trial if better.all() else at
+        if better.is_cpu and better.all():
+            self._damping = torch.maximum(damping / 3, self._least) if self._has_failed else damping
+            return trial
+        # Less damping than this seldom rescues a step, and a quick return to none fails again.
+        self._damping = torch.where(better, torch.maximum(damping / 3, self._least), (damping * 10).clamp_min(0.02))
+        self._has_failed = True
         shapes = (better.shape + (1,) * (field.ndim - better.ndim) for field in at)
         return Evaluation(*(torch.where(better.view(s), a, b) for s, a, b in zip(shapes, trial, at, strict=True)))
+
+    def _hold_at_the_horizon(self, at: Evaluation, system: Tensor) -> None:
+        """Stiffen the directions that pull out of the visible ones, or the other steps would count on their move."""
+        cosines = self._objective.split(at.vector).coords[..., : self._objective.axes.directions, :]
+        own, directions, count = slice(cosines.shape[-2:].numel()), *cosines.shape[-2:]
+        pull = (cosines * at.gradient[..., own].view_as(cosines)).sum(-2, keepdim=True)
+        normal = (cosines * ((cosines.square().sum(-2, keepdim=True) > 1 - 1e-6) & (pull < 0))).flatten(-2)
+        normal = 100 * normal * system.diagonal(dim1=-2, dim2=-1)[..., own].sqrt()
+        is_same = torch.eye(count, dtype=system.dtype, device=system.device).repeat(directions, directions)
+        system[..., own, own] += normal[..., None] * normal[..., None, :] * is_same

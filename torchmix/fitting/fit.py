@@ -144,7 +144,7 @@ class Fit:
         variance = inverse.diagonal()[: 2 * self.order].view(2, self.order).sum(0)
         return (abs_squared(self.amplitude) / variance).nan_to_num(0)
 
-    @property
+    @cached_property
     def strength(self) -> Tensor:
         """Each target's Wald statistic if all else were known."""
         first = self.coords.numel()
@@ -157,7 +157,7 @@ class Fit:
         real, imag = self.information[first : first + count, first : first + 2 * count].split(count, 1)
         return (real.square() + imag.square()) / (real.diagonal() * real.diagonal()[:, None])
 
-    @property
+    @cached_property
     def readings(self) -> float:
         """How many values the readings are worth at this noise level."""
         return float(self.objective.information_share(self.at.vector[-1])[0])

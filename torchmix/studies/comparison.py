@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchmix.bounds.jacobian import SceneJacobian
 from torchmix.design.dataset import SceneDataset, from_batch
+from torchmix.design.lobes import has_lobes_loss
 from torchmix.design.objective import CrbTrace, fast_samples, mean_loss
 from torchmix.design.placement import MAX_ENUMERATED, Loss, best_placement
 from torchmix.model.radar import Radar
@@ -34,7 +35,7 @@ class Contender:
     precise_receivers: list[int]
     loss_db: float
     estimator: dict[str, float]
-    lobes_loss_db: float
+    lobes_loss_db: float | None
     switched: bool
 
 
@@ -119,14 +120,11 @@ def compare_designs(
         if key in judged:  # rules often coincide
             contenders.append(replace(judged[key], name=name))
             return
-        trial = Scenario(
-            radar or scenario.radar,
-            AdcLayout(**placed.description(), following=loop_of(adc)),
-            scenario.prior,
-            scenario.seed + 2,
-        )
+        layout = AdcLayout(**placed.description(), following=loop_of(adc))
+        trial = replace(scenario, radar=radar or scenario.radar, adc=layout, seed=scenario.seed + 2)
         summary = monte_carlo(trial, trials, progress=progress).summary()
-        crb, lobes = (scenes.own_loss(placed, kind, radar, loop_of(adc)) for kind in ("weighted", "lobes"))
+        crb = scenes.own_loss(placed, "weighted", radar, loop_of(adc))
+        lobes = scenes.own_loss(placed, "lobes", radar, loop_of(adc)) if has_lobes_loss(scenario.radar) else None
         served = mask.view(len(mask), -1).any(1).nonzero()[:, 0].tolist()
         contenders.append(Contender(name, served, crb, summary, lobes, mask.ndim == 2))
         judged[key] = contenders[-1]

@@ -42,6 +42,7 @@ class Growth:
         self.scan, self._compensation = Scan(compensation.screened, thresholds), compensation
         self._thresholds, self._aliases, self._least, self._cost = thresholds, aliases, least, thresholds.model_cost
         self._stalled_on = ""  # the propagation under which a round added next to no clutter
+        self._pruned: Fit | None = None
 
     def step(self, start: Fit, most: int, compensate: bool, points_only: bool = False) -> Fit | None:
         """One batch or run of targets, if that pays, or if `compensate` a compensation where that pays more."""
@@ -73,7 +74,7 @@ class Growth:
             edit = None if points_only else additions(Cells(fit, thresholds), found)
             extended = cache(partial(self._extended, fit, found, edit))
             to_beat = max(predicted, edit.gain if edit and edit.clutter else 0, 0) / 2
-            if fault > to_beat and edit and edit.clutter and not fit.objective.is_dense:  # where a trial is slow
+            if fault > to_beat and edit and edit.clutter:  # clutter passes the tests of many faults, but gains more
                 fault *= 1.1 * at_own_noise(fit, fault) > self._cost(fit) - self._cost(extended())
             if fault > to_beat and (mended := self._compensation.improved(fit)):
                 # The costs of different samples do not compare.
@@ -127,7 +128,7 @@ class Growth:
     def prune(self, fit: Fit, effort: Effort = ROUGH) -> Fit:
         """Drop targets while the rest make up for them to within their thresholds."""
         thresholds = self._thresholds
-        while fit.order > self._least:
+        while fit.order > self._least and fit is not self._pruned:
             wald, ranking = (fit.wald - thresholds.penalty(fit.axes, fit.coords)).sort()
             if fit.grows_singly:  # Wald's test fails for close pairs, so it only names those to try without
                 count = min(int((wald < 1.5 * thresholds.detection).sum()), 3)
@@ -144,6 +145,7 @@ class Growth:
             if fit.objective.is_dense and not thresholds.surplus(best, fit) < 0:
                 break
             fit = best
+        self._pruned = fit
         return fit
 
     def _with_leakage(self, fit: Fit, found: Candidates) -> Fit | None:
