@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import mpmath
 import numpy as np
 import pytest
 import torch
 from scipy.stats import norm
 
+import torchmix as tm
 from tests.helpers import SCENE, record
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.receiver.probit import cost_and_mills
@@ -34,6 +37,17 @@ def test_negative_log_likelihood_is_the_papers():
     scale = likelihood.scale
     actual = likelihood.negative_log(torch.from_numpy(echo)[likelihood.order] / scale, scale / 0.9)
     assert actual + 32 * (np.log(np.pi) + 2 * scale.log()) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("bits", [1, 2, 3])
+def test_the_chances_of_all_codes_sum_to_one_where_bits_can_be_wrong(bits):
+    """Or else allowing for wrong bits would raise the likelihood of clean data too."""
+    codes = torch.arange(1 - 2**bits, 2**bits, 2).double()[None] * (1 + 1j)
+    radar, few_bit = tm.Radar([0], [0], torch.ones(1, 2**bits)), {"bits": bits, "step": 0.7} if bits > 1 else {}
+    readings = Likelihood(tm.Capture(radar, codes, [False], 0.2 + 0.2j, **few_bit)).readings
+    readings, whitening = replace(readings, floor=torch.full_like(readings.reference, 0.03)), torch.ones(1)
+    chances = torch.exp(-readings.expand(0.4 - readings.reference, whitening).cost)
+    assert chances[::2].sum() == pytest.approx(1, abs=1e-12)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-11), (torch.float32, 2e-5)])

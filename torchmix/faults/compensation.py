@@ -35,21 +35,16 @@ class Compensation:
         self.screened = with_saturation(likelihood).changed(mean_period=removed_mean_period(likelihood))
         self.saturated = int(likelihood.values - self.screened.values)
         self.possible = possible_impairments(self.screened)
-        self._last: tuple[Fit, list[Remedy], list[Score]] | None = None
+        self._last: tuple[tuple[Fit, bool], list[Remedy], list[Score]] | None = None
 
-    def predicted_gain(self, fit: Fit, unfitted: float = 0.0) -> float:
-        """The nats by which the likeliest fault passes its test, among those that can pass for targets.
-
-        A code can null an echo in most pulses, so that the rest look like a burst. Samples are therefore not given up
-        for less than the `unfitted` nats that further targets would gain together.
-        """
-        remedies, impairments = self._tests(fit)
-        remedies = [remedy for remedy in remedies if not remedy.removes or remedy.nats > unfitted]
+    def predicted_gain(self, fit: Fit, seek_bursts: bool) -> float:
+        """The nats by which the likeliest fault passes its test, among those that can pass for targets."""
+        remedies, impairments = self._tests(fit, seek_bursts)
         return max([0, *(remedy.nats for remedy in remedies), *(score.nats - TEST_MARGIN for score in impairments)])
 
-    def improved(self, fit: Fit, is_last: bool = False) -> Fit | None:
+    def improved(self, fit: Fit, is_last: bool = False, seek_bursts: bool = True) -> Fit | None:
         """A refit with the best compensation, if any passes its test. `is_last` once no more targets are found."""
-        remedies, impairments = self._tests(fit)
+        remedies, impairments = self._tests(fit, seek_bursts)
         remedies = remedies + _passing(fit, *[noise.for_noise_within_pulses] * (is_last and not fit.is_cluttered))
         remedies = remedies + _passing(fit, noise.for_stuck_comparators, noise.for_unequal_noise)
         if fit.is_cluttered:  # a trial is slow there, and clutter passes many a test
@@ -98,23 +93,19 @@ class Compensation:
             if cost[removal.samples.expand_as(cost)].mean() > 1 or (removal.is_certain and not fit.is_noise_free)
         ]
 
-    def _tests(self, fit: Fit) -> tuple[list[Remedy], list[Score]]:
+    def _tests(self, fit: Fit, seek_bursts: bool) -> tuple[list[Remedy], list[Score]]:
         """The quick remedies that pass their tests, and by Bayes factor the impairments that gain more than noise."""
-        if self._last is None or self._last[0] is not fit:
+        if self._last is None or self._last[0] != (fit, seek_bursts):
             # Leakage from further out than the radar itself is taken up by clutter cells, which are solved together.
             has_offsets = any(kind.is_at_the_radar for kind in fit.objective.impairments)
             kinds = [kind for kind in self._lacking(fit) if has_offsets or not isinstance(kind, Leakage)]
             likely = [x for x in score_tests(fit, kinds) if x.is_significant]
-            tests: tuple[Test, ...] = (
-                noise.for_dead_receivers,
-                noise.for_interference,
-                noise.for_wrong_bits,
-                noise.for_changing_noise,
-            )
+            tests: tuple[Test, ...] = (noise.for_dead_receivers, noise.for_wrong_bits, noise.for_changing_noise)
+            tests += (noise.for_interference,) * seek_bursts
             # Echoes that are not yet fitted beat over fast time, so there uneven noise is believed only with a gain.
             gain = fit.local.gain
             tests += (noise.for_noise_within_pulses,) * (gain is not None and gain.shape[-1] > 1)
-            self._last = fit, _passing(fit, *tests), sorted(likely, key=lambda score: -score.nats)
+            self._last = (fit, seek_bursts), _passing(fit, *tests), sorted(likely, key=lambda score: -score.nats)
         return self._last[1:]
 
     def _lacking(self, fit: Fit) -> list[Impairment]:

@@ -45,7 +45,7 @@ def compensation_messages(compensation: Compensation, fit: Fit) -> list[str]:
         floor = likelihood.readings.floor
         count = int(((fit.local.expansion.cost > -(2 * floor).log()) & (floor > 0)).sum())
         messages.append(
-            f"wrong bits: about {max(count, 1)} of the {2 * int(likelihood.coarse.sum())} coarse readings contradict "
+            f"wrong bits: about {max(count, 1)} of the {int(floor.count_nonzero())} coarse readings contradict "
             "the rest, and were discounted. Check the comparators and the data link"
         )
     fitted = [kind.message(errors, likelihood) for kind, errors in fit.objective.errors_of(fit.parameters).items()]

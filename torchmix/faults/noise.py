@@ -65,7 +65,8 @@ def for_dead_receivers(fit: Fit) -> Remedy | None:
     weighted = (rows * local.expansion.curvature).view(len(likelihood.precise), -1)
     overlap = (local.spread[:-1].unflatten(-1, weighted.shape) * weighted).sum(-1)
     gradient, own = (rows * local.slope).view_as(weighted).sum(-1), (weighted * rows.view_as(weighted)).sum(-1)
-    information = own - overlap.square().sum(0) + 1
+    # The fit's parameters can follow a part of the change: at least the share that a common amplitude can.
+    information = own - torch.maximum(overlap.square().sum(0), own.square() / own.sum()) + 1
     gain, receiver = (gradient.square() / information / 2 * (gradient > (1 - DEAD_GAIN) * information)).max(0)
     if gain < TEST_MARGIN:
         return None

@@ -1,8 +1,8 @@
 """Antennas that are not as described: a transmitter that is off, a channel that is inverted, or another order.
 
-They show in the gains of the antenna pairs in the strongest range-Doppler cells, without any fit. A dead or inverted
-channel changes the radar's description, after which the estimate is an ordinary one. Another order is only reported,
-since more than one may fit.
+They show in the gains of the antenna pairs in the strongest range-Doppler cells. Sidelobes and harmonics can show the
+same, so a finding is only a proposal, which a fit must confirm. A dead or inverted channel changes the radar's
+description, after which the estimate is an ordinary one. Another order is only reported, since more than one may fit.
 """
 
 import copy
@@ -34,7 +34,13 @@ class Survey(NamedTuple):
 
 class Finding(NamedTuple):
     message: str
-    capture: Capture | None = None  # as it should have been described
+    trial: Capture  # the same samples under the proposed description
+    amended: tuple[Capture, ...] = ()  # to estimate in place of the given one: several if they fit equally well
+    is_still: bool = False  # it takes echoes for still, which at a false speed may fit the given description as well
+
+    def is_confirmed(self, gain: float, stated_gain: float) -> bool:
+        """By the nats that the strongest echoes explain under both descriptions. Quick fits can tie to within 5%."""
+        return gain > stated_gain * (0.95 if self.is_still else 1.05)
 
 
 def survey(likelihood: Likelihood, count: int) -> Survey:
@@ -83,11 +89,15 @@ def wiring_fault(capture: Capture, likelihood: Likelihood) -> Finding | None:
 
 
 def _dead_transmitters(capture: Capture, likelihood: Likelihood, gains: Tensor) -> Finding | None:
-    energy, code = abs_squared(gains[:, 0]).sum((0, 1)), capture.radar.code
+    by_alias, code = abs_squared(gains).sum(2), capture.radar.code
+    # At a wrong alias BPM's echoes change places, and some are lost. Of equal ones the slowest is taken.
+    total = by_alias.sum(2)
+    alias = (total > PLANE_SHARE * total.amax(1, keepdim=True)).int().argmax(1)
+    energy = by_alias.take_along_dim(alias[:, None, None], 1).sum((0, 1))
     is_heard = ((code != 0).cpu() & likelihood.present.any(0)).any(1)
     if not (dead := (energy < DEAD_GAIN**2 / 2 * energy.median().max(energy.mean())) & is_heard).any():
         return None
-    amended = _with_radar(capture, code=code * ~dead.to(code.device)[:, None])
+    amended = copy.copy(trial := _with_radar(capture, code=code * ~dead.to(code.device)[:, None]))
     # What is left of a weak transmitter's echo must not be taken for anything else.
     is_kept = ((amended.radar.code != 0).any(0) | (code == 0).all(0)).cpu()
     valid = capture.present if capture.valid is None or capture.valid.ndim < 3 else capture.valid.cpu()
@@ -95,7 +105,8 @@ def _dead_transmitters(capture: Capture, likelihood: Likelihood, gains: Tensor) 
     return Finding(
         f"dead transmitters: no echo comes from transmitter {', '.join(map(str, dead.nonzero()[:, 0].tolist()))}. The "
         "others were used alone, which widens the beam and can leave speeds ambiguous. Check that it is switched on",
-        amended,
+        trial,
+        (amended,),
     )
 
 
@@ -105,6 +116,7 @@ def _miswired(capture: Capture, likelihood: Likelihood, gains: Tensor, is_still:
     if len(gains) < 2 or not axes.directions:
         return None
     grid = torch.stack(torch.meshgrid(axes.direction_grid(12 / axes.directions**2), indexing="ij")).flatten(1)
+    grid = grid[:, grid.square().sum(0) <= 1]
     steering = likelihood.steering_on(axes).select(likelihood.order.argsort().to(likelihood.scale.device))
     waves = steering.pairs(grid.to(steering.pulse)).flatten(1).to("cpu", torch.complex64)
     phases = gains.sgn().to(torch.complex64)
@@ -135,21 +147,35 @@ def _miswired(capture: Capture, likelihood: Likelihood, gains: Tensor, is_still:
         return None
     what, which, _ = options[int(ratio.argmin())]
     if isinstance(which, tuple):
+        side = "tx_positions" if what == "transmitters" else "rx_positions"
         return Finding(
             f"{WRONG_ORDER}: the echoes are plane waves only if the {what} at the stated positions are numbers "
             f"{', '.join(map(str, which))}. As stated, the angles are wrong, so all points are suspects. Check "
-            f"the order of the {what}, and where the frame was cut"
+            f"the order of the {what}, and where the frame was cut",
+            _with_radar(capture, **{side: getattr(capture.radar, side)[[which.index(k) for k in sorted(which)]]}),
+            is_still=bool(is_still.any()),
         )
-    radar, is_it = capture.radar, signs[which, : transmitters if what == "transmitter" else receivers] < 0
-    if what == "transmitter":
-        amended = _with_radar(capture, code=torch.where(is_it.to(radar.code.device)[:, None], -radar.code, radar.code))
-    else:
-        amended = _with_radar(capture, rx_phases=wrap(radar.rx_phases + math.pi * is_it.to(radar.rx_phases)))
+    # On an even array another inverted antenna can fit as well, with every echo from another direction.
+    ties = [k for (kind, k, _), own in zip(options, ratio, strict=True) if kind == what and own <= 1.5 * ratio.min()]
+    ties = [which] if (transmitters if what == "transmitter" else receivers) == 2 else ties
+    amended = tuple(_inverted(capture, what, k) for k in ties if isinstance(k, int))
+    doubt = "The data cannot tell which, so each point lists the other angles" if len(ties) > 1 else "That was assumed"
     return Finding(
-        f"an inverted {what}: the echoes make sense only with the sign of {what} {which} reversed, which was assumed. "
-        "State it in the radar's gains, or run torchmix calibrate with a reflector",
+        f"an inverted {what}: the echoes make sense only with the sign of {what} {' or '.join(map(str, ties))} "
+        f"reversed. {doubt}. State it in the radar's gains, or run torchmix calibrate with a reflector",
+        amended[0],
         amended,
+        bool(is_still.any()),
     )
+
+
+def _inverted(capture: Capture, what: str, which: int) -> Capture:
+    code, phases = capture.radar.code.clone(), capture.radar.rx_phases.clone()
+    if what == "transmitter":
+        code[which] *= -1
+    else:
+        phases[which] = wrap(phases[which] + math.pi)
+    return _with_radar(capture, code=code, rx_phases=phases)
 
 
 def _turned(count: int) -> list[tuple[int, ...]]:

@@ -141,8 +141,11 @@ class Fit:
             inverse = torch.linalg.inv_ex(information)[0][first:, first:]
         else:
             inverse = torch.cholesky_inverse(factor[first:, first:])
-        variance = inverse.diagonal()[: 2 * self.order].view(2, self.order).sum(0)
-        return (abs_squared(self.amplitude) / variance).nan_to_num(0)
+        blocks = inverse[: 2 * self.order, : 2 * self.order].view(2, self.order, 2, self.order).diagonal(0, 1, 3)
+        # A direction that is poorly known leaves the phase uncertain, which says nothing against the target.
+        unit = torch.view_as_real(self.amplitude.sgn()).mT
+        of_size = (unit[:, None] * blocks * unit).sum((0, 1))
+        return (abs_squared(self.amplitude) / torch.minimum(blocks[0, 0] + blocks[1, 1], 2 * of_size)).nan_to_num(0)
 
     @cached_property
     def strength(self) -> Tensor:

@@ -56,6 +56,7 @@ class Readings:
     side: Tensor | None  # +1 above the edge, -1 below it, and 0 for the other kinds
     half_width: Tensor | None  # of a cell with two edges, and 0 for the other kinds
     floor: Tensor | None = None  # the chance of this reading whatever the signal, where bits can be wrong
+    codes: int = 2  # that a coarse ADC can give, each of which has that floor
 
     @classmethod
     def of(cls, capture: Capture) -> "Readings":
@@ -70,6 +71,7 @@ class Readings:
         if capture.coarse.any():
             offsets = torch.where(coarse, as_parts(capture.thresholds), 0)
             readings = readings._with_codes(torch.where(coarse, parts, 0), offsets, capture)
+        readings = replace(readings, codes=2**capture.bits)
         if capture.rx_scales is not None:
             readings = readings.divided(per_pulse(capture.rx_scales.to(parts), capture.axes + 1))
         if parts.shape[-1] == 1:  # with real sampling, every Q reading is missing
@@ -95,7 +97,8 @@ class Readings:
     def pruned(self) -> "Readings":
         """With None for the kinds that do not occur."""
         others = (self.is_value, self.side, self.half_width, self.floor)
-        return Readings(self.reference, *(field if field is not None and field.any() else None for field in others))
+        is_value, side, half_width, floor = (x if x is not None and x.any() else None for x in others)
+        return Readings(self.reference, is_value, side, half_width, floor, self.codes)
 
     def blocks(self, size: int, dtype: torch.dtype) -> list[tuple[slice, "Readings"]]:
         """Runs of so many parts, `pruned` and in the given precision."""
@@ -142,14 +145,14 @@ class Readings:
             return terms
         # The curvature is that of the usual bound for a mixture, which unlike the true one is never negative.
         cost = self.floored(terms.cost)
-        trust = torch.exp(cost - terms.cost) * (1 - 2 * self.floor)
+        trust = torch.exp(cost - terms.cost) * (1 - self.codes * self.floor)
         slope, bend = terms.slope * trust, (terms.curvature * trust).clamp_min(1e-20)
         return Expansion(gap, cost, slope, bend, terms.lever, terms.resolved * trust, terms.stiffness * trust)
 
     def floored(self, cost: Tensor) -> Tensor:
         if self.floor is None:
             return cost
-        return -torch.logaddexp(torch.log1p(-2 * self.floor) - cost, self.floor.log())
+        return -torch.logaddexp(torch.log1p(-self.codes * self.floor) - cost, self.floor.log())
 
     def margin(self, gap: Tensor, whitening: Tensor) -> Tensor:
         """How far inside its cell the echo lies. A value is a cell of no width, and a missing part has no edge."""
@@ -178,7 +181,8 @@ class Readings:
 
     def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Readings":
         others = (self.is_value, self.side, self.half_width, self.floor)
-        return Readings(change(self.reference), *(None if field is None else change(field) for field in others))
+        is_value, side, half_width, floor = (None if field is None else change(field) for field in others)
+        return Readings(change(self.reference), is_value, side, half_width, floor, self.codes)
 
     def _with_codes(self, codes: Tensor, offsets: Tensor, capture: Capture) -> "Readings":
         side, edges, half_width = codes, offsets, None

@@ -14,7 +14,16 @@ from torchmix.faults.screening import CONTRARY
 from torchmix.fitting.distortions import DcOffsets, Gain
 from torchmix.fitting.fit import Fit, descend, objective_for
 from torchmix.fitting.impairments import ChannelErrors, Impairment
-from torchmix.fitting.settings import CLUTTER_TOLERANCE, GLANCE, MOST_WAVES, ROUGH, SAME_PEAK, SMALL_GAIN, TEST_MARGIN
+from torchmix.fitting.settings import (
+    CLUTTER_TOLERANCE,
+    GLANCE,
+    LEAST_GROWTH,
+    MOST_WAVES,
+    ROUGH,
+    SAME_PEAK,
+    SMALL_GAIN,
+    TEST_MARGIN,
+)
 from torchmix.model.paths import PLANE_WAVE, has_paths
 from torchmix.progress import show_step
 from torchmix.receiver.likelihood import Removal
@@ -102,6 +111,9 @@ class Detector:
             # Prune, and resolve aliases. A better lobe may free or uncover a target.
             pruned = fit if fit.objective.clutter.is_deep and _is_near_minimum(fit) else growth.prune(fit).polished()
             pruned = pruned if fit.objective.is_dense or fit.is_cluttered else growth.prune(pruned).polished()
+            if pruned.objective.clutter.is_deep and fit.cost - pruned.cost > LEAST_GROWTH * fit.readings / 2:
+                fit = pruned  # the search had stopped for want of descent, not of echoes
+                continue
             fit, aliases = self._aliases.settle(pruned, thorough=True)
             if fit.cost < pruned.cost - SMALL_GAIN and not fit.is_cluttered:
                 continue
@@ -120,7 +132,8 @@ class Detector:
         if not other and is_last and self._model and (trial := self._model.last_trial(fit)):
             trial = self._growth.prune(trial)
             return trial if self._cost(trial) < self._cost(fit) else None
-        return other and self._growth.prune(other)
+        # Migration tells apart aliases that were alike as plane waves.
+        return other and self._aliases.settle(self._growth.prune(other), thorough=False)[0]
 
     def _revised(self, fit: Fit, tried: set[int]) -> Fit | None:
         """With other points in a range-Doppler cell. Growth can undo this, so it is tried once for each size of fit."""

@@ -6,6 +6,7 @@ false alarms once, and its last member must pass on its own, as the last of a se
 noise.
 """
 
+from collections.abc import Callable
 from functools import cache, partial
 
 import torch
@@ -64,19 +65,15 @@ class Growth:
             if len(found.gain) <= LEAST_GROWTH * fit.objective.clutter.cells:
                 return None
             # Before the first target, any echo looks like a fault.
-            fault = 0.0
+            fault, seek_bursts = 0.0, not _is_mostly_echo(fit, found)
             if fit is start and compensate and fit.sources and not fit.is_cluttered:
-                fault = self._compensation.predicted_gain(
-                    fit, at_own_noise(fit, float(found.gain.sum())) * (len(found.gain) > 1)
-                )
-                # What gains less than a fault would may be its ghost, and waits.
-                found = found.select(slice(max(1, int((found.gain > fault).sum()))))
+                fault = self._compensation.predicted_gain(fit, seek_bursts)
+                # A fault's ghost gains what the fault would before its penalties, so such a candidate waits.
+                found = found.select(slice(max(1, int((found.gain > 2 * fault).sum()))))
             edit = None if points_only else additions(Cells(fit, thresholds), found)
             extended = cache(partial(self._extended, fit, found, edit))
-            to_beat = max(predicted, edit.gain if edit and edit.clutter else 0, 0) / 2
-            if fault > to_beat and edit and edit.clutter:  # clutter passes the tests of many faults, but gains more
-                fault *= 1.1 * at_own_noise(fit, fault) > self._cost(fit) - self._cost(extended())
-            if fault > to_beat and (mended := self._compensation.improved(fit)):
+            is_rival = self._rivals_the_targets(fit, fault, predicted, edit, extended)
+            if is_rival and (mended := self._compensation.improved(fit, seek_bursts=seek_bursts)):
                 # The costs of different samples do not compare.
                 has_same_samples = mended.likelihood.removals == fit.likelihood.removals
                 if self._cost(mended) < self._cost(extended()) if has_same_samples else fault > predicted:
@@ -148,6 +145,21 @@ class Growth:
         self._pruned = fit
         return fit
 
+    def _rivals_the_targets(
+        self, fit: Fit, fault: float, predicted: float, edit: Edit | None, extended: Callable[[], Fit]
+    ) -> bool:
+        """Whether a fault that is predicted to gain so many nats is worth a refit.
+
+        Clutter passes the tests of many faults. So against clutter cells a fault must hold most of their energy, or
+        come near to what they gain after their penalties.
+        """
+        gain = at_own_noise(fit, fault)
+        if not (edit and edit.clutter):
+            return gain > max(predicted, 0) / 2
+        if not gain > max(predicted, edit.gain) / 2:
+            return False
+        return fault > 0.8 * edit.gain or 1.1 * gain > self._cost(fit) - self._cost(extended())
+
     def _with_leakage(self, fit: Fit, found: Candidates) -> Fit | None:
         """In place of a candidate at the radar itself. Among clutter, leakage is just a few more cells."""
         if not fit.likelihood.radar.is_raw or fit.is_cluttered or not (own := is_at_the_radar(fit, found.coords)).any():
@@ -209,6 +221,14 @@ def is_at_the_radar(fit: Fit, coords: Tensor, reach: float = 0.5) -> Tensor:
     turns = wrap(fit.axes.get(coords, DELAY)).abs() / fit.axes.cell_of(DELAY)
     doppler = slowest_alias(fit.axes.get(coords, DOPPLER), fit.likelihood.period).abs() / fit.axes.cell_of(DOPPLER)
     return (turns < reach) & (doppler < 0.5) & fit.likelihood.radar.is_raw
+
+
+def _is_mostly_echo(fit: Fit, found: Candidates) -> bool:
+    """Whether the candidates hold a third of the residual, which has half a nat for each reading.
+
+    A code can null an echo in most pulses, so that the rest look like a burst. So such echoes are fitted first.
+    """
+    return float(found.gain.sum()) > fit.readings / 6
 
 
 def _is_same(fit: Fit, other: Fit) -> bool:

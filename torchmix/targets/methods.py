@@ -23,6 +23,7 @@ from torchmix.targets.detector import Detector, Solution
 from torchmix.targets.relax import coarse_targets, refine_cyclically
 from torchmix.targets.report import report
 from torchmix.targets.result import Result
+from torchmix.targets.rewiring import as_suspects, share_a_doppler, with_rivals
 from torchmix.targets.thresholds import Thresholds
 
 
@@ -61,19 +62,31 @@ class Estimator:
 
     @torch.inference_mode()
     def _maximum_likelihood(self, capture: Capture, noise_std: float | None) -> Result:
-        """A raw frame's wiring is checked first. For a range bin that is not cheap, so it waits for a misfit."""
+        """A raw frame's wiring is checked first. A range bin's is checked only if its result is odd."""
         likelihood = Likelihood(capture)
         result = None if capture.radar.is_raw else self._as_described(likelihood, noise_std)
-        finding = wiring_fault(capture, likelihood) if result is None or result.misfit else None
-        if finding and (amended := finding.capture):
-            offsets = alias_offsets(amended.radar, amended.high_precision, amended.valid)
-            result = replace(self, offsets=offsets)._as_described(Likelihood(amended), noise_std)
+        finding = (
+            wiring_fault(capture, likelihood) if result is None or result.misfit or share_a_doppler(result) else None
+        )
+        if finding and not finding.is_confirmed(*map(self._first_gain, (Likelihood(finding.trial), likelihood))):
+            finding = None
+        if finding and finding.amended:
+            result = with_rivals([self._rewired(amended, noise_std) for amended in finding.amended])
         result = result or self._as_described(likelihood, noise_std)
-        if finding and not finding.capture:
-            doubted = tuple(replace(target, reason=WRONG_ORDER) for target in result.targets)
-            result = replace(result, targets=(), suspects=doubted + result.suspects)
+        if finding and not finding.amended:
+            result = as_suspects(result, WRONG_ORDER)
         mirrored = mirror_message(capture.radar, [target.range_m or 0 for target in result.targets])
         return replace(result, misfit=tuple(filter(None, (finding and finding.message, mirrored, *result.misfit))))
+
+    def _rewired(self, capture: Capture, noise_std: float | None) -> Result:
+        offsets = alias_offsets(capture.radar, capture.high_precision, capture.valid)
+        return replace(self, offsets=offsets)._as_described(Likelihood(capture), noise_std)
+
+    def _first_gain(self, likelihood: Likelihood) -> float:
+        """The nats that the strongest echoes alone explain."""
+        detector = self.detector(Compensation(likelihood))
+        start = detector.start()
+        return start.cost - (detector.first_round(start) or start).cost
 
     def _as_described(self, likelihood: Likelihood, noise_std: float | None) -> Result:
         solution, compensation = self.solve(likelihood, noise_std)

@@ -10,6 +10,7 @@ from torchmix.fitting.impairments import ChannelErrors
 from torchmix.fitting.settings import GLANCE, MODEL_VOTERS, ROUGH, TEST_MARGIN
 from torchmix.model.axes import DIRECTIONS, DOPPLER
 from torchmix.model.paths import EXACT, PLANE_WAVE
+from torchmix.model.tensors import abs_squared
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.targets.cells import Cells
 from torchmix.targets.matching import matched
@@ -36,8 +37,10 @@ class ModelChoice:
         exact, plane, cells = self._models[EXACT], self._models[PLANE_WAVE], Cells(fit, self._thresholds)
         stakes = self._migrating(cells) if fit.is_cluttered else fit.strength * self._difference(fit)
         stakes, voters = stakes.topk(min(MODEL_VOTERS, len(stakes)))
-        if self._voted_on != (state := (fit.likelihood, *fit.objective.impairments)) and not fit.is_cluttered:
-            self._voted_on, self._weighed = state, 0.0  # a fault may have swayed the last vote
+        # A fault may have swayed the last vote, and clutter has other voters.
+        state = ("clutter",) if fit.is_cluttered else (fit.likelihood, *fit.objective.impairments)
+        if self._voted_on != state:
+            self._voted_on, self._weighed = state, 0.0
         least = 1.1 * self._weighed if is_last or fit.is_cluttered else 4 * self._weighed
         if not float(stakes.sum()) > max(least, TEST_MARGIN * (10 if fit.is_cluttered else 1 / 10)):
             return None
@@ -143,15 +146,18 @@ class ModelChoice:
             members = cells.apart(cells.sites[:, voters]) < 3
             options = cells.explained(cells.centres(voters, members), energy, members, 1)
             coords = cells.coords(options.explanations, options.sites)[..., 0].flatten(0, 1).mT
+            whole = members.to(energy) @ cells.energy
         else:
             coords = fit.coords[:, voters]
+            whole = abs_squared(cells.vectors(cells.sites[:, voters], energy, members)).sum(1)
         tries, gains = coords.shape[1] // len(voters), []
-        for name, model in self._models.items():
+        for model in self._models.values():
             steering = model.with_gains(own.rx_gains, own.tx_gains)
-            steps = 1 + 2 * (name != own.propagation or tries > 1)
             every = (x.repeat_interleave(tries, 0) for x in (energy, members))
-            found = matched(fit, model.taken(coords, own), next(every), steps, next(every), steering)
+            found = matched(fit, model.taken(coords, own), next(every), 3, next(every), steering)
             gains.append(found.gain.view(-1, tries).amax(1))
-        # What neither model explains of a cell is noise to its vote.
-        rest = (members.to(energy) @ cells.energy - torch.maximum(*gains)).clamp_min(0) * fit.is_cluttered
-        return float(((gains[1] - gains[0]) / (1 + rest / (9 * cells.space.size))).sum())
+        # What neither model explains of a cell is noise, which the further parameters of true paths gain from. In
+        # clutter it is spread over the eight cells around too.
+        rest, lead = (whole - torch.maximum(*gains)).clamp_min(0), gains[1] - gains[0]
+        level = 1 + rest / (cells.space.size * (1 + 8 * fit.is_cluttered))
+        return float(torch.where((lead > 0) | fit.is_cluttered, lead / level, lead).sum())

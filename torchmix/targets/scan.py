@@ -15,7 +15,7 @@ from torchmix.fitting.fit import Fit
 from torchmix.fitting.settings import BATCH_SPAN, LEAST_NOVELTY, SCAN_CELLS
 from torchmix.model.axes import DELAY, DOPPLER
 from torchmix.model.codes import leaves_tones
-from torchmix.model.phases import slowest_alias
+from torchmix.model.phases import slowest_alias, wrap
 from torchmix.model.tensors import abs_squared
 from torchmix.parallel import map_blocks
 from torchmix.receiver.likelihood import Likelihood
@@ -164,7 +164,8 @@ class Scan:
         """(axis, peak), with the range and the Doppler of the tops of some peaks of the map."""
         beams, (height, width) = self._beams, score.shape
         top, across = score[bins, columns], (score[bins, (columns + side) % width] for side in (-1, 1))
-        sites = {DOPPLER: beams.doppler[columns] + peak_offset(next(across), top, next(across)) * (2 * math.pi / width)}
+        doppler = beams.doppler[columns] + peak_offset(next(across), top, next(across)) * (2 * math.pi / width)
+        sites = {DOPPLER: wrap(doppler)}  # a whole turn more is another speed, whose echo migrates the other way
         if height > 1:
             offset = peak_offset(score[bins - 1, columns], top, score[(bins + 1) % height, columns])
             sites[DELAY] = (bins + offset) * (2 * math.pi / self._ranging.period)
@@ -178,10 +179,25 @@ class Scan:
         directions, located = fit.axes.directions, fit.axes.located
         if not len(bins):
             return coords, fit.objective.clutter.mean[:0]
-        pairs = local.steering.by_pair(local.demodulated(coords[directions:located], top.clamp_max(1e3)))
+        # The grid loses more of a peak than its Doppler aliases may, so those are compared off the grid.
+        aliases = 1 if fit.is_cluttered else self._thresholds.period
+        coords = coords.repeat(1, aliases)
+        if aliases > 1:
+            turns = torch.arange(aliases, device=top.device).to(coords).repeat_interleave(len(top)) * (
+                2 * math.pi / aliases
+            )
+            coords[directions] = wrap(coords[directions] + turns)
+        nats = top.clamp_max(1e3).repeat(aliases)
+        pairs = local.steering.by_pair(local.demodulated(coords[directions:located], nats))
         power = abs_squared((pairs.flatten(1) / local.weights.mean()).to(beams.pairs) @ beams.pairs.flatten(1).mH)
         coords[:directions] = beams.peak(power / energy.mT)
-        return fit.axes.confined(coords), pairs
+        coords = fit.axes.confined(coords)
+        if aliases == 1:
+            return coords, pairs
+        gain = _of_pairs(fit, local.steering.from_plane_wave(coords), pairs).gain.view(aliases, -1)
+        gain[0] *= 1.02  # what the parabola leaves of a peak is no reason to change
+        best = gain.argmax(0) * len(top) + torch.arange(len(top), device=top.device)
+        return coords[:, best], pairs[best]
 
 
 def _of_pairs(fit: Fit, coords: Tensor, pairs: Tensor) -> Candidates:
