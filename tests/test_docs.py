@@ -1,35 +1,82 @@
-"""The manual's examples. `python` and `sh` blocks run in order; a `text` block is what the one before it prints."""
+"""The manual's examples. A page's `python` and `sh` blocks and its tables' commands run in order.
+
+A `text` block is what the one before it prints, and a `console` block what any command so far has said. `bash` blocks
+install and start other programs.
+"""
 
 import re
 import shlex
+from functools import partial
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 import torchmix as tm
-from tests.helpers import ROOT
+from tests.helpers import ROOT, record
+from tests.io.boards import Setup, infineon_config
+from torchmix.cli import design
 from torchmix.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"```(\w+)\n(.*?)```|\| `(torchmix \w+ [^`]*--out [^`]*)` \|", re.DOTALL)
+LESS_WORK = {"adc_data.bin": "--bins 10", "--trials 10": "--trials 1", "torchmix design": "--trainer.max_steps 2"}
+
+
+def write_a_users_files():
+    tm.save_capture("capture.mat", record())
+    setup, rng = Setup(masks=(1, 2, 4), loops=8, samples=56), np.random.default_rng(0)
+    Path("profile.cfg").write_text(setup.cfg())
+    Path("adc_data.bin").write_bytes(setup.stream(setup.tones(1)))
+    radar = tm.open_recording("adc_data.bin", radar="profile.cfg", board="awr1843").radar
+    frame = tm.simulate(radar, tm.Scene(0.3, 0.2, 500, 5.0, elevation=0.0), tm.MixedQuantizer([True] * 4), 50)
+    Path("adc_data.bin").write_bytes(setup.stream(frame.samples[None]) * 100)
+    Path("RadarIfxAvian_00").mkdir()
+    Path("RadarIfxAvian_00/config.json").write_text(infineon_config())
+    codes = rng.normal(2048 + 300 * np.cos(np.arange(32)), 30, (1, 3, 8, 32))
+    np.save("RadarIfxAvian_00/radar.npy", codes.astype(np.uint16))
+
+
+def run_command(line):
+    words = shlex.split(" ".join([line, *(flags for word, flags in LESS_WORK.items() if word in line)]))[1:]
+    if "--cluster" not in words:
+        return main(words)
+    from distributed import LocalCluster
+
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, processes=False, **loopback) as cluster:
+        return main([*words, "--cluster", cluster.scheduler_address])
+
+
+def with_one_trial(compare, scenario, learned, trials, *settings):
+    return compare(scenario, learned, 1, *settings)
 
 
 @pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|validation_step)")
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [x for x in PAGES if EXAMPLE.search(x.read_text())], ids=lambda page: page.name)
 def test_examples_run_and_print_what_the_page_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(design, "compare_designs", partial(with_one_trial, design.compare_designs))
+    monkeypatch.setattr("torchmix.studies.comparison._BATCHES", 1)
     for folder in ("configs", "checkpoints"):
         (tmp_path / folder).symlink_to(ROOT / folder)
-    namespace, printed, checked = {}, "", 0
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
+    write_a_users_files()
+    namespace, printed, said, checked = {}, "", "", 0
+    for language, code, command in EXAMPLE.findall(page.read_text()):
         if language == "python":
             exec(code, namespace)
-        elif language == "sh":
-            assert [main(shlex.split(line)[1:]) for line in code.splitlines()] == [0] * code.count("\n")
-        elif language == "text":
-            assert printed.endswith(code)
+        elif language == "sh" or command:
+            lines = (command or code).splitlines()
+            assert [run_command(line) for line in lines] == [0] * len(lines)
             checked += 1
-        printed = capsys.readouterr().out
+        elif language == "yaml":
+            Path("board.yaml").write_text(code)
+            assert tm.open_recording("adc_data.bin", radar="profile.cfg", board="board.yaml").radar.is_planar
+        elif language != "bash":
+            assert printed.endswith(code) if language == "text" else code in said
+            checked += 1
+        printed, notes = capsys.readouterr()
+        said += notes
     assert checked
 
 

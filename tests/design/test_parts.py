@@ -8,7 +8,7 @@ from torchmix.design.lobes import WrongLobes
 from torchmix.design.objective import CrbTrace
 from torchmix.design.placement import LearnablePlacement, best_placement, greedy_with_swaps
 from torchmix.design.schedule import LearnableThresholds
-from torchmix.scenes.prior import ListedTarget, ScatteredTargets, ScenePrior
+from torchmix.scenes.prior import Draw, ListedTarget, ScatteredTargets, ScenePrior
 
 RADAR = small_radar(True)
 PRIOR = ScenePrior(0.5, scattered=ScatteredTargets(2, 10), reflectors=(ListedTarget(0.1, 0, 3),))
@@ -116,3 +116,15 @@ def test_the_lobes_loss_has_the_gradient_of_its_values_and_shuns_the_edges():
     assert crb(edges[None]) < crb(even[None]) - 1 and lobes(edges[None]) > lobes(even[None]) + 10
     share = torch.tensor(0.8, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda x: lobes(torch.lerp(even, edges, x)[None]), share, eps=1e-4, rtol=1e-2)
+
+
+def test_an_angle_that_the_array_cannot_measure_is_left_out_of_the_loss():
+    """A column has the loss in elevation that the same antennas in a row have in azimuth."""
+    line, code, levels = [0, 0.5, 1, 1.5], tm.slow_time_code("binary", 1, 16), torch.full((1, 1), 0.3 + 0.2j)
+    row, column = tm.Radar([0], line, code), tm.Radar([[0, 0]], [[0, z] for z in line], code)
+    scenes = tm.Scene([[0.4]], 1.0, 1), tm.Scene([[0.0]], 1.0, 1, elevation=0.4)
+    losses = [
+        CrbTrace(radar, Draw(scene, scene[..., :0], torch.tensor([0.2])), levels)(mask([0])[None])
+        for radar, scene in zip((row, column), scenes, strict=True)
+    ]
+    assert losses[0] > 1 and losses[1] == pytest.approx(losses[0], rel=1e-6)

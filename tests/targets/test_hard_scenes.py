@@ -29,14 +29,16 @@ def test_equal_targets_in_few_samples(seed):
     assert np.sort(places(tones)[:, 1]) == pytest.approx(np.linspace(-2.6, 2.4, 8), abs=1e-3) and not tones.misfit
 
 
-@pytest.mark.parametrize("planar", [False, True])
-def test_an_echo_from_just_beyond_the_horizon_converges_on_it(planar):
+@pytest.mark.parametrize(("planar", "raw"), [(False, False), (True, False), (False, True)])
+def test_an_echo_from_just_beyond_the_horizon_converges_on_it(planar, raw):
     """As when the stated spacing is a little short. The best visible direction is the nearest one."""
     x, z = (axis.ravel() for axis in np.meshgrid(np.arange(4) * 0.4, np.arange(1 + 3 * planar) * 0.4))
     u, w = (0.8, 0.6) if planar else (1, 0)
     echo = np.exp(-2j * np.pi * 1.05 * (x * u + z * w)[:, None] + 0.7j * np.arange(32))
+    echo = echo[..., None] * np.exp(1j * np.arange(8)) / 3 if raw else echo
+    chirp = {"chirp_slope_hz_per_s": 1e13, "sample_rate_hz": 1e7, "samples_per_pulse": 8, "pulse_interval_s": 1e-4}
     noise = np.random.default_rng(0).normal(size=(*echo.shape, 2)) @ [0.3, 0.3j]
-    radar = tm.Radar([[0, 0]], np.stack([x, z], 1), np.ones((1, 32)))
+    radar = tm.Radar([[0, 0]], np.stack([x, z], 1), np.ones((1, 32)), **chirp if raw else {})
     found = tm.estimate(tm.Capture(radar, echo + noise), count=1)
     (target,) = found.targets
     assert found.status == "converged" and target.doppler == pytest.approx(0.7, abs=4 * target.doppler_std)
@@ -95,6 +97,19 @@ def test_a_pair_that_is_not_quite_resolved_has_error_bars_that_reach_both():
     found = tm.estimate(record(radar, range(16), scene, torch.full((30,), 0.6)), workers=1)
     singles = [result.targets[0] for result in found if len(result.targets) == 1]
     assert len(singles) > 10 and np.median([target.angle_std for target in singles]) > 0.025 / 2
+
+
+@pytest.mark.parametrize("phase", [0, 2, 5])
+@pytest.mark.parametrize("axis", ["doppler", "range"])
+def test_a_pair_in_one_direction_is_resolved_half_a_cell_apart(axis, phase):
+    chirp = {"chirp_slope_hz_per_s": 6e13, "sample_rate_hz": 2e6, "samples_per_pulse": 16, "pulse_interval_s": 6e-5}
+    radar = tm.Radar([0, 2], np.arange(4) / 2, tm.slow_time_code("tdm", 2, 64), **chirp if axis == "range" else {})
+    dopplers = [0.5, 0.5 + math.pi / 64 * (axis == "doppler")]
+    ranges = [2, 2 + radar.range_resolution_m / 2] if axis == "range" else None
+    scene = tm.Scene(0.2, dopplers, [1, np.exp(1j * phase)], ranges)
+    found = tm.estimate(tm.simulate(radar, scene, tm.MixedQuantizer([True] * 4), 0.05))
+    assert not found.misfit and not any(target.extended for target in found.targets)
+    assert sorted(t.range_m or t.doppler for t in found.targets) == pytest.approx(ranges or dopplers, rel=0.005)
 
 
 def test_a_single_pulse_claims_no_speed_and_its_image_lists_both_targets(cli):

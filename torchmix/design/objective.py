@@ -77,7 +77,9 @@ class CrbTrace:
         else:
             with torch.no_grad():
                 ideal = Sensitivity(reference, draw.targets, adc, noise_std, samples=samples).ideal()
-        self._ridge = torch.diag_embed(ideal.diagonal(dim1=-2, dim2=-1)) * torch.finfo(ideal.dtype).eps ** 0.75
+        diagonal = ideal.diagonal(dim1=-2, dim2=-1)
+        self._is_known = diagonal > 0  # not so an angle along which the array has no extent
+        self._ridge = torch.diag_embed(torch.where(self._is_known, diagonal * torch.finfo(ideal.dtype).eps ** 0.75, 1))
         self._ideal = self._variances(ideal)
         self._lobes = WrongLobes(radar, draw.targets, draw.noise_std) if objective == "lobes" else None
         # Fixed ADCs need only a matrix for each receiver, which is small and serves any number of placements.
@@ -97,14 +99,16 @@ class CrbTrace:
             assert self._sensitivity
             variances = self._variances(torch.stack([self._sensitivity.placed(x) for x in placements]))
         if self._objective == "plain":
-            return 10 * variances[..., :-1].sum(-1).log10().mean(-1)
+            return 10 * (variances * self._is_known)[..., :-1].sum(-1).log10().mean(-1)
         if self._lobes and self._sensitivity:
             errors = torch.stack([self._lobes.squared_errors(self._sensitivity.shares(x)) for x in placements])
             others = variances.shape[-1] - errors.shape[-1]
             variances = variances + torch.nn.functional.pad(errors, (0, others)) * self._noise_scale**2
-        ratios = variances / self._ideal
-        places = torch.cat([ratios[..., : 2 * self._count], ratios[..., 4 * self._count : -1]], -1)
-        return 10 * places.mean(-1).log10().mean(-1)
+        places, counts = (
+            (x[..., : 2 * self._count].sum(-1) + x[..., 4 * self._count : -1].sum(-1))
+            for x in (variances / self._ideal * self._is_known, self._is_known)
+        )
+        return 10 * (places / counts).log10().mean(-1)
 
     def _variances(self, information: Tensor) -> Tensor:
         """The ridge turns a singular scene into a loss of about 120 dB, which still has a gradient."""

@@ -10,7 +10,7 @@ from torchmix.faults.breaks import breaks
 from torchmix.faults.evidence import Score, at_own_noise, nuisance_cost, score_tests
 from torchmix.faults.noise import Remedy
 from torchmix.faults.screening import blank_samples, removed_mean_period, with_saturation
-from torchmix.fitting.distortions import Distortion, Leakage
+from torchmix.fitting.distortions import Distortion, Gain, Leakage
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.hardware import possible_impairments
 from torchmix.fitting.impairments import Impairment
@@ -37,14 +37,18 @@ class Compensation:
         self.possible = possible_impairments(self.screened)
         self._last: tuple[tuple[Fit, bool], list[Remedy], list[Score]] | None = None
 
-    def predicted_gain(self, fit: Fit, seek_bursts: bool) -> float:
-        """The nats by which the likeliest fault passes its test, among those that can pass for targets."""
-        remedies, impairments = self._tests(fit, seek_bursts)
+    def predicted_gain(self, fit: Fit, is_noise_like: bool) -> float:
+        """The nats by which the likeliest fault passes its test, among those that can pass for targets.
+
+        Bursts and jitter are sought only in a residual that `is_noise_like`. One unfitted echo would pass for them: a
+        code can null it in most pulses, and it can be the sideband of an extended object.
+        """
+        remedies, impairments = self._tests(fit, is_noise_like)
         return max([0, *(remedy.nats for remedy in remedies), *(score.nats - TEST_MARGIN for score in impairments)])
 
-    def improved(self, fit: Fit, is_last: bool = False, seek_bursts: bool = True) -> Fit | None:
+    def improved(self, fit: Fit, is_last: bool = False, is_noise_like: bool = True) -> Fit | None:
         """A refit with the best compensation, if any passes its test. `is_last` once no more targets are found."""
-        remedies, impairments = self._tests(fit, seek_bursts)
+        remedies, impairments = self._tests(fit, is_noise_like)
         remedies = remedies + _passing(fit, *[noise.for_noise_within_pulses] * (is_last and not fit.is_cluttered))
         remedies = remedies + _passing(fit, noise.for_stuck_comparators, noise.for_unequal_noise)
         if fit.is_cluttered:  # a trial is slow there, and clutter passes many a test
@@ -93,25 +97,29 @@ class Compensation:
             if cost[removal.samples.expand_as(cost)].mean() > 1 or (removal.is_certain and not fit.is_noise_free)
         ]
 
-    def _tests(self, fit: Fit, seek_bursts: bool) -> tuple[list[Remedy], list[Score]]:
+    def _tests(self, fit: Fit, is_noise_like: bool) -> tuple[list[Remedy], list[Score]]:
         """The quick remedies that pass their tests, and by Bayes factor the impairments that gain more than noise."""
-        if self._last is None or self._last[0] != (fit, seek_bursts):
+        if self._last is None or self._last[0] != (fit, is_noise_like):
             # Leakage from further out than the radar itself is taken up by clutter cells, which are solved together.
             has_offsets = any(kind.is_at_the_radar for kind in fit.objective.impairments)
             kinds = [kind for kind in self._lacking(fit) if has_offsets or not isinstance(kind, Leakage)]
+            kinds = [kind for kind in kinds if is_noise_like or not (isinstance(kind, Gain) and kind.is_jitter)]
             likely = [x for x in score_tests(fit, kinds) if x.is_significant]
             tests: tuple[Test, ...] = (noise.for_dead_receivers, noise.for_wrong_bits, noise.for_changing_noise)
-            tests += (noise.for_interference,) * seek_bursts
+            tests += (noise.for_interference,) * is_noise_like
             # Echoes that are not yet fitted beat over fast time, so there uneven noise is believed only with a gain.
             gain = fit.local.gain
             tests += (noise.for_noise_within_pulses,) * (gain is not None and gain.shape[-1] > 1)
-            self._last = (fit, seek_bursts), _passing(fit, *tests), sorted(likely, key=lambda score: -score.nats)
+            self._last = (fit, is_noise_like), _passing(fit, *tests), sorted(likely, key=lambda score: -score.nats)
         return self._last[1:]
 
     def _lacking(self, fit: Fit) -> list[Impairment]:
         fitted = [kind.unscaled for kind in fit.objective.impairments]
         has_leakage = any(isinstance(kind, Leakage) for kind in fitted)
-        return [kind for kind in self.possible if kind not in fitted and not (has_leakage and kind.is_at_the_radar)]
+        kinds = [kind for kind in self.possible if kind not in fitted and not (has_leakage and kind.is_at_the_radar)]
+        # An extended or accelerating object changes over the pulses by itself, and shows no gain of the radar's.
+        is_extended = fit.objective.is_dense and fit.order and int((fit.apart[fit.strength.argmax()] < 1).sum()) > 1
+        return [kind for kind in kinds if not (is_extended and isinstance(kind, Gain))]
 
 
 def _of_clutter(fit: Fit, score: Score) -> float:

@@ -166,7 +166,7 @@ class LevenbergMarquardt:
         system = at.curvature.clone()
         system.diagonal(dim1=-2, dim2=-1).mul_(1 + self._damping[..., None])
         if self._has_failed:
-            self._hold_at_the_horizon(at, system)
+            self._objective.hold_at_the_horizon(at, system)
         free = slice(self._fixed, None)
         direction = torch.linalg.solve_ex(system[..., free, free], at.gradient[..., free]).result
         return torch.nn.functional.pad(direction, (self._fixed, 0)) if self._fixed else direction
@@ -189,13 +189,3 @@ class LevenbergMarquardt:
         self._has_failed = True
         shapes = (better.shape + (1,) * (field.ndim - better.ndim) for field in at)
         return Evaluation(*(torch.where(better.view(s), a, b) for s, a, b in zip(shapes, trial, at, strict=True)))
-
-    def _hold_at_the_horizon(self, at: Evaluation, system: Tensor) -> None:
-        """Stiffen the directions that pull out of the visible ones, or the other steps would count on their move."""
-        cosines = self._objective.split(at.vector).coords[..., : self._objective.axes.directions, :]
-        own, directions, count = slice(cosines.shape[-2:].numel()), *cosines.shape[-2:]
-        pull = (cosines * at.gradient[..., own].view_as(cosines)).sum(-2, keepdim=True)
-        normal = (cosines * ((cosines.square().sum(-2, keepdim=True) > 1 - 1e-6) & (pull < 0))).flatten(-2)
-        normal = 100 * normal * system.diagonal(dim1=-2, dim2=-1)[..., own].sqrt()
-        is_same = torch.eye(count, dtype=system.dtype, device=system.device).repeat(directions, directions)
-        system[..., own, own] += normal[..., None] * normal[..., None, :] * is_same

@@ -75,6 +75,11 @@ class Gain(Distortion):
 
     stage = 0
 
+    @property
+    def is_jitter(self) -> bool:
+        """Whether each pulse has a gain that is independent of its neighbours'."""
+        return self.field.over_pulses is None and not self.field.varies_in_fast_time
+
     def carriers(self, x: Tensor) -> list[Tensor]:
         return [x]
 

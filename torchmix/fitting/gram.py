@@ -291,7 +291,9 @@ class GramObjective(Objective):
 
     def _preconditioner(self, at: Evaluation, fixed: int) -> Callable[[Tensor], Tensor]:
         """Applies the inverse of the whole approximate curvature."""
-        parameters, free = self.split(at.vector), self.information(at)[fixed:, fixed:]
+        parameters, information = self.split(at.vector), self.information(at)
+        self.hold_at_the_horizon(at, information)
+        free = information[fixed:, fixed:]
         factor, last = information_factor(free), fixed + len(free) - 1
         solvers = {kind: self._solver(kind, parameters, at.curvature) for kind in self.impairments}
         errors, weights = self.clutter_errors(parameters), at.curvature.weights

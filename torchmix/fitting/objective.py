@@ -188,6 +188,16 @@ class Objective:
         cosines.div_(torch.linalg.vector_norm(cosines, dim=-2, keepdim=True).clamp_min_(1))
         return vector
 
+    def hold_at_the_horizon(self, at: Evaluation, system: Tensor) -> None:
+        """Stiffen a curvature, in place, where `confined` would undo a step. The other steps must not count on it."""
+        cosines = self.split(at.vector).coords[..., : self.axes.directions, :]
+        own, directions, count = slice(cosines.shape[-2:].numel()), *cosines.shape[-2:]
+        pull = (cosines * at.gradient[..., own].view_as(cosines)).sum(-2, keepdim=True)
+        normal = (cosines * ((cosines.square().sum(-2, keepdim=True) > 1 - 1e-6) & (pull < 0))).flatten(-2)
+        normal = 100 * normal * system.diagonal(dim1=-2, dim2=-1)[..., own].sqrt()
+        is_same = torch.eye(count, dtype=system.dtype, device=system.device).repeat(directions, directions)
+        system[..., own, own] += normal[..., None] * normal[..., None, :] * is_same
+
     def _ridge_of(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """The priors' curvature, and the same with a floor: no coordinate or ln(eta) is less certain than 3 or so."""
         if (size := vector.shape[-1]) not in self._ridges:

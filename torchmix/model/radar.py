@@ -254,8 +254,9 @@ def require_linear_array(radar: Radar, user: str) -> None:
 
 
 def require_same_radar(first: Radar, second: Radar, names: str) -> None:
-    for field in ("tx_positions", "rx_positions", "code"):
-        a, b = (getattr(radar, field).detach().to("cpu", torch.complex128) for radar in (first, second))
+    values = zip((*first.antennas, first.code), (*second.antennas, second.code), strict=True)
+    for field, pair in zip(("tx_positions", "rx_positions", "code"), values, strict=True):
+        a, b = (x.detach().to("cpu", torch.complex128) for x in pair)
         if a.shape != b.shape or not torch.allclose(a, b, atol=1e-5):
             raise InputError(f"{names} are for different radars: their {field} differ")
 

@@ -1,6 +1,7 @@
 """Lightning's Trainer from options that a user typed."""
 
 import inspect
+import logging
 import sys
 from pathlib import Path
 from typing import Any
@@ -46,11 +47,16 @@ def make_trainer(out: Path, options: dict[str, Any], keeper: Callback) -> Traine
     }
     if isinstance(options.get("val_check_interval"), int):  # it then counts steps across epochs
         defaults["check_val_every_n_epoch"] = None
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_no_advert)
     try:
         logs = _LOGGERS[logger](out) if logger else False
         return Trainer(default_root_dir=out, callbacks=callbacks, logger=logs, **defaults | options)
     except (*OPTION_ERRORS, RuntimeError) as error:
         raise InputError(f"trainer options: {error}") from error
+
+
+def _is_no_advert(record: logging.LogRecord) -> bool:
+    return "Tip: " not in record.getMessage()
 
 
 class _ProgressLines(Callback):

@@ -32,11 +32,15 @@ def clutter_detections(cells: Cells) -> tuple[Tensor, list[Detection]]:
     is_suspect = is_fast & ((still_odds(cells, cells.sites[:, leaders], nats) > 0) | is_untidy)
     if not (chosen := is_rough | is_suspect | present.isinf() | (members.sum(1) > 1)).any():
         return members[:0], []
-    leaders, members, present, is_fast, is_suspect = (
-        x[chosen] for x in (leaders, members, present, is_fast, is_suspect)
+    leaders, members, present, is_fast, is_suspect, is_rough = (
+        x[chosen] for x in (leaders, members, present, is_fast, is_suspect, is_rough)
     )
     sites, most = cells.centres(leaders, members), min(max(space.size // 3, 1), MOST_WAVES // 2)
     nats = members.to(nats) @ cells.energy
+    if not fit.objective.clutter.cells:
+        # Points that differ in range or Doppler also explain what lies beside their cell's centre.
+        beside = (members * cells.apart(sites).square()) @ cells.energy * math.pi**2 / 3
+        present = present - beside * ~is_rough
     options = cells.explained(sites, nats, members, most, soften=True)
     cost = torch.minimum(options.explanations.cost, options.explanations.clean_cost) + _crowding(cells, options)
     prior = speed_penalty(cells, options, nats, members)

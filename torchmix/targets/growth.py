@@ -65,15 +65,16 @@ class Growth:
             if len(found.gain) <= LEAST_GROWTH * fit.objective.clutter.cells:
                 return None
             # Before the first target, any echo looks like a fault.
-            fault, seek_bursts = 0.0, not _is_mostly_echo(fit, found)
+            fault = 0.0
+            is_noise_like = float(found.gain.sum()) < fit.readings / 6  # a third of the residual's half nat a reading
             if fit is start and compensate and fit.sources and not fit.is_cluttered:
-                fault = self._compensation.predicted_gain(fit, seek_bursts)
+                fault = self._compensation.predicted_gain(fit, is_noise_like)
                 # A fault's ghost gains what the fault would before its penalties, so such a candidate waits.
                 found = found.select(slice(max(1, int((found.gain > 2 * fault).sum()))))
             edit = None if points_only else additions(Cells(fit, thresholds), found)
             extended = cache(partial(self._extended, fit, found, edit))
             is_rival = self._rivals_the_targets(fit, fault, predicted, edit, extended)
-            if is_rival and (mended := self._compensation.improved(fit, seek_bursts=seek_bursts)):
+            if is_rival and (mended := self._compensation.improved(fit, is_noise_like=is_noise_like)):
                 # The costs of different samples do not compare.
                 has_same_samples = mended.likelihood.removals == fit.likelihood.removals
                 if self._cost(mended) < self._cost(extended()) if has_same_samples else fault > predicted:
@@ -150,14 +151,14 @@ class Growth:
     ) -> bool:
         """Whether a fault that is predicted to gain so many nats is worth a refit.
 
-        Clutter passes the tests of many faults. So against clutter cells a fault must hold most of their energy, or
-        come near to what they gain after their penalties.
+        Clutter passes the tests of many faults, and a raw frame's refit is slow. So there a fault must hold most of the
+        energy of the clutter cells that would take its place, or gain about as much as they do.
         """
-        gain = at_own_noise(fit, fault)
-        if not (edit and edit.clutter):
-            return gain > max(predicted, 0) / 2
-        if not gain > max(predicted, edit.gain) / 2:
+        gain, has_clutter = at_own_noise(fit, fault), bool(edit and edit.clutter)
+        if not gain > max(predicted, edit.gain if edit and has_clutter else 0, 0) / 2:
             return False
+        if not (edit and has_clutter) or fit.objective.is_dense:
+            return True
         return fault > 0.8 * edit.gain or 1.1 * gain > self._cost(fit) - self._cost(extended())
 
     def _with_leakage(self, fit: Fit, found: Candidates) -> Fit | None:
@@ -221,14 +222,6 @@ def is_at_the_radar(fit: Fit, coords: Tensor, reach: float = 0.5) -> Tensor:
     turns = wrap(fit.axes.get(coords, DELAY)).abs() / fit.axes.cell_of(DELAY)
     doppler = slowest_alias(fit.axes.get(coords, DOPPLER), fit.likelihood.period).abs() / fit.axes.cell_of(DOPPLER)
     return (turns < reach) & (doppler < 0.5) & fit.likelihood.radar.is_raw
-
-
-def _is_mostly_echo(fit: Fit, found: Candidates) -> bool:
-    """Whether the candidates hold a third of the residual, which has half a nat for each reading.
-
-    A code can null an echo in most pulses, so that the rest look like a burst. So such echoes are fitted first.
-    """
-    return float(found.gain.sum()) > fit.readings / 6
 
 
 def _is_same(fit: Fit, other: Fit) -> bool:
