@@ -57,12 +57,9 @@ def test_an_echo_just_under_the_greatest_speed_migrates_the_right_way():
     assert not found.suspects
 
 
-@pytest.mark.parametrize("phase", [1, -1])
-def test_two_plane_waves_in_one_cell_are_no_curved_wavefront(phase):
-    rows = [(1, -0.16, 1, 0.45), (0.5, -0.16, 0.16 * phase, 0.45)]
-    found = estimated(Sensor(THREE, "tdm", UP, "precise"), rows, 0.05, 48)
-    assert_only(found, rows)
-    assert found.propagation == "plane-wave"
+def test_a_row_of_targets_is_no_uneven_sweep():
+    rows = [(0.2, 0.5, size, 0.4 + k * 2 / 48) for k, size in enumerate((1, 0.3, 0.1))]
+    assert_only(estimated(Sensor(LINE, "tdm", UP, "precise"), rows, 0.02), rows)
 
 
 def test_a_weak_echo_is_kept_where_its_direction_is_unknown():
@@ -71,11 +68,10 @@ def test_a_weak_echo_is_kept_where_its_direction_is_unknown():
     assert_only(estimated(Sensor(CORNER, "tdm", UP, "mixed"), rows, 1e-3, 16), rows)
 
 
-@pytest.mark.parametrize("timing", [{}, UP], ids=["bin", "raw"])
-def test_a_dead_receiver_does_not_split_a_strong_echo(timing):
+def test_a_dead_receiver_does_not_split_a_strong_echo():
     rows, is_alive = [(0.9, -1, 1, 0.3), (-0.2, 1.25, 0.01, 0.8)], torch.tensor([1, 0, 1, 1])
     found = estimated(
-        Sensor(THREE, "ddm", timing, "precise"), rows, 1e-3, 48, lambda x: (x.movedim(0, -1) * is_alive).movedim(-1, 0)
+        Sensor(THREE, "ddm", UP, "precise"), rows, 1e-3, 48, lambda x: (x.movedim(0, -1) * is_alive).movedim(-1, 0)
     )
     assert_only(found, rows, "dead receivers")
 

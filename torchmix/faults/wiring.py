@@ -113,6 +113,9 @@ def _dead_transmitters(capture: Capture, likelihood: Likelihood, gains: Tensor) 
 def _miswired(capture: Capture, likelihood: Likelihood, gains: Tensor, is_still: Tensor) -> Finding | None:
     """Most cells must agree, since any one may hold several echoes."""
     axes, (receivers, transmitters) = likelihood.axes.only(DIRECTIONS), gains.shape[2:]
+    unit = torch.nn.functional.normalize(gains[:, 0].flatten(1))
+    is_new = ~(abs_squared(unit @ unit.mH) > 0.95).tril(-1).any(1)  # a range sidelobe only repeats a stronger cell
+    gains, is_still = gains[is_new], is_still[is_new]
     if len(gains) < 2 or not axes.directions:
         return None
     grid = torch.stack(torch.meshgrid(axes.direction_grid(12 / axes.directions**2), indexing="ij")).flatten(1)

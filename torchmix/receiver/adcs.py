@@ -5,7 +5,6 @@ from functools import cache
 
 import numpy as np
 import torch
-from scipy.optimize import minimize_scalar
 from scipy.special import ndtr
 from torch import Tensor
 
@@ -119,5 +118,7 @@ def _unit_step(bits: int) -> float:
         centres, low = (edges + 0.5) * step, edges * step
         chance, moment = (-np.diff(f, append=0) for f in (ndtr(-low), np.exp(-(low**2) / 2) / math.sqrt(2 * math.pi)))
         return float(centres**2 @ chance - 2 * centres @ moment)
+
+    from scipy.optimize import minimize_scalar  # slow to import
 
     return round(float(minimize_scalar(error, bounds=(2.0 / 2**bits, 10 / 2**bits), options={"xatol": 1e-9}).x), 4)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from torchmix.bounds.cramer_rao import crb
@@ -60,6 +59,8 @@ class Pairing(NamedTuple):
 
 def pair_up(capture: Capture, reports: Sequence[Target], offsets: Tensor) -> dict[int, Pairing]:
     """The report that belongs to each true target, if any. `offsets` are the layout's aliases."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
     truth, radar = capture.truth, capture.radar
     assert truth is not None
     axes = Axes.measured(radar, capture.present)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchmix.faults.compensation import Compensation
-from torchmix.faults.evidence import score_tests
+from torchmix.faults.evidence import nuisance_cost, score_tests
 from torchmix.faults.messages import name_of
 from torchmix.faults.screening import CONTRARY
 from torchmix.fitting.distortions import DcOffsets, Gain
@@ -53,6 +53,10 @@ def _is_near_minimum(fit: Fit) -> bool:
     return bool(
         fit.remaining < 0.1 + 5 * CLUTTER_TOLERANCE * fit.size * (fit.is_cluttered or not fit.objective.is_dense)
     )
+
+
+def _is_smooth_gain(fit: Fit, impairment: Impairment) -> bool:
+    return isinstance(impairment, Gain) and not impairment.is_jitter and not fit.objective.is_dense
 
 
 class Detector:
@@ -164,7 +168,10 @@ class Detector:
                 continue
             mimic = self._mimic(fit, impairment)
             discount = max(mimic.order - fit.order - 1, 0) * self._thresholds.margin  # as for a run of additions
-            if self._hides_a_target(fit, impairment) or self._cost(mimic) - discount < self._cost(fit):
+            is_beaten = self._cost(mimic) - discount < self._cost(fit)
+            # A smooth gain can turn one echo into any row of echoes, so a few targets that fit as well are preferred.
+            is_beaten |= _is_smooth_gain(fit, impairment) and nuisance_cost(mimic) < nuisance_cost(fit)
+            if is_beaten or self._hides_a_target(fit, impairment):
                 fit = mimic
                 self._compensation.possible.remove(impairment.unscaled)
             else:
@@ -188,7 +195,9 @@ class Detector:
         most = min(bare.order + spare, self._most)
         if is_dense:
             return self.converge(bare, most, compensate=False).fit
-        return self._growth.step(bare, most, compensate=False, points_only=True) or bare  # one batch
+        if not _is_smooth_gain(fit, impairment):
+            return self._growth.step(bare, most, compensate=False, points_only=True) or bare  # one batch
+        return self._growth.with_points(bare, min(most, bare.order + MOST_WAVES // 2)).polished()
 
     def _hides_a_target(self, fit: Fit, impairment: Impairment) -> bool:
         """Where a DC offset is a still echo to the array, it is believed only if it is all that is in that cell."""

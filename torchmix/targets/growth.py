@@ -116,7 +116,10 @@ class Growth:
         """With points in place of all clutter cells, as many as could be reported for them."""
         most = min(fit.order + fit.objective.clutter.cells * MOST_WAVES // 2, most)
         is_cell = torch.arange(fit.sources, device=fit.coords.device) >= fit.order
-        fit = Edit(is_cell, fit.coords[:, :0], fit.amplitude[:0]).refit(fit)
+        return self.with_points(Edit(is_cell, fit.coords[:, :0], fit.amplitude[:0]).refit(fit), most)
+
+    def with_points(self, fit: Fit, most: int) -> Fit:
+        """Grown by points alone, to at most so many."""
         for _ in range(MOST_WAVES):
             if not (grown := self.step(fit, most, compensate=False, points_only=True)):
                 break
