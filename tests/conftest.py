@@ -1,11 +1,13 @@
 import gc
 import os
 from typing import NamedTuple
+from unittest import mock
 
 import pytest
 
 from tests.helpers import CONFIG
 from torchmix.cli.main import main
+from torchmix.studies import comparison
 
 
 def pytest_configure(config):
@@ -17,6 +19,17 @@ def pytest_configure(config):
 def pytest_collection_finish():
     """The imports leave a great many objects, which every full garbage collection would go through again."""
     gc.freeze()
+
+
+@pytest.fixture
+def brief_comparison(monkeypatch):
+    """`torchmix design` then compares its result on one batch of scenes and one trial."""
+
+    def compare(scenario, learned, trials, *settings):
+        with mock.patch.object(comparison, "_BATCHES", 1):
+            return comparison.compare_designs(scenario, learned, 1, *settings)
+
+    monkeypatch.setattr("torchmix.cli.design.compare_designs", compare)
 
 
 class Run(NamedTuple):

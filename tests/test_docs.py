@@ -6,7 +6,6 @@ install and start other programs.
 
 import re
 import shlex
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,6 @@ import pytest
 import torchmix as tm
 from tests.helpers import ROOT, record
 from tests.io.boards import Setup, infineon_config
-from torchmix.cli import design
 from torchmix.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -48,16 +46,10 @@ def run_command(line):
         return main([*words, "--cluster", cluster.scheduler_address])
 
 
-def with_one_trial(compare, scenario, learned, trials, *settings):
-    return compare(scenario, learned, 1, *settings)
-
-
 @pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|validation_step)")
 @pytest.mark.parametrize("page", [x for x in PAGES if EXAMPLE.search(x.read_text())], ids=lambda page: page.name)
-def test_examples_run_and_print_what_the_page_says(page, tmp_path, monkeypatch, capsys):
+def test_examples_run_and_print_what_the_page_says(page, tmp_path, monkeypatch, capsys, brief_comparison):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(design, "compare_designs", partial(with_one_trial, design.compare_designs))
-    monkeypatch.setattr("torchmix.studies.comparison._BATCHES", 1)
     for folder in ("configs", "checkpoints"):
         (tmp_path / folder).symlink_to(ROOT / folder)
     write_a_users_files()

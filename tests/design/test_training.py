@@ -82,6 +82,7 @@ def stored_step(path):
 
 
 def test_two_processes_train_one_design(study, loopback):
+    Path("study.yaml").write_text(STUDY.replace("steps: 200", "steps: 100"))  # each has twice the scenes
     command = [
         sys.executable,
         "-m",

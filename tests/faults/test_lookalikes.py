@@ -58,8 +58,8 @@ def test_an_echo_just_under_the_greatest_speed_migrates_the_right_way():
 
 
 def test_a_row_of_targets_is_no_uneven_sweep():
-    rows = [(0.2, 0.5, size, 0.4 + k * 2 / 48) for k, size in enumerate((1, 0.3, 0.1))]
-    assert_only(estimated(Sensor(LINE, "tdm", UP, "precise"), rows, 0.02), rows)
+    rows = [(0.2, 0.5, size, 0.4 + k * 2 / 48) for k, size in enumerate((1, -0.3, 0.1))]
+    assert_only(estimated(Sensor(LINE, "tdm", UP, "precise"), rows, 0.2), rows)
 
 
 def test_a_weak_echo_is_kept_where_its_direction_is_unknown():

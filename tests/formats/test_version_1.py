@@ -38,6 +38,6 @@ def test_a_design_and_its_checkpoint():
     torch.testing.assert_close(tm.load_design(STORED / "design.npz")[1].state_dict(), trained.state_dict())
 
 
-def test_training_goes_on_from_a_checkpoint(cli):
+def test_training_goes_on_from_a_checkpoint(cli, brief_comparison):
     assert cli(f"design {STORED / 'config.yaml'} --out more --ckpt_path {STORED / 'design.ckpt'}").code == 0
     assert torch.equal(*(tm.load_design(folder / "design.npz")[1].thresholds for folder in (Path("more"), STORED)))

@@ -54,7 +54,7 @@ def test_a_design_and_its_checkpoint():
     torch.testing.assert_close(vars(radar), vars(trained.radar))
 
 
-def test_training_goes_on_from_a_checkpoint(cli):
+def test_training_goes_on_from_a_checkpoint(cli, brief_comparison):
     assert cli(f"design {STORED / 'config.yaml'} --out more --ckpt_path {STORED / 'step-4.ckpt'}").code == 0
     resumed, whole = (tm.load_design(folder / "design.npz")[1].state_dict() for folder in (Path("more"), STORED))
     torch.testing.assert_close(resumed, whole)

@@ -60,7 +60,7 @@ def test_a_design_and_its_checkpoint():
     assert (trained.following.dac_bits, trained.following.spread) == (10, pytest.approx(0.171, abs=1e-3))
 
 
-def test_training_goes_on_from_a_checkpoint_and_its_design_fits_its_config(cli):
+def test_training_goes_on_from_a_checkpoint_and_its_design_fits_its_config(cli, brief_comparison):
     run = cli(f"design {STORED / 'following.yaml'} --out more --ckpt_path {STORED / 'step-4.ckpt'}")
     assert run.code == 0 and "elevation RMSE" in run.out and "with lobes" not in run.out
     resumed, whole = (tm.load_design(folder / "design.npz")[1].state_dict() for folder in (Path("more"), STORED))

@@ -1,6 +1,7 @@
 """Parsing the command line, and turning errors into messages and exit codes."""
 
 import argparse
+import gc
 import os
 import signal
 import sys
@@ -19,6 +20,8 @@ _COMMANDS = (demo, simulate, quantize, calibrate, estimate, image, crb, study, d
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0, or 2 for bad input, 1 if nothing could be computed, 130 after Ctrl-C and 143 after SIGTERM."""
+    if arguments is None:  # the process is ours: spare each garbage collection, and the exit, all of PyTorch's objects
+        gc.freeze()
     parser = argparse.ArgumentParser(
         prog="torchmix", description="Imaging, estimation and design for mixed-ADC MIMO radar."
     )

@@ -10,7 +10,7 @@ from torchmix.faults.breaks import breaks
 from torchmix.faults.evidence import Score, at_own_noise, nuisance_cost, score_tests
 from torchmix.faults.noise import Remedy
 from torchmix.faults.screening import blank_samples, removed_mean_period, with_saturation
-from torchmix.fitting.distortions import Distortion, Gain, Leakage
+from torchmix.fitting.distortions import Additive, Distortion, Gain, Leakage
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.hardware import possible_impairments
 from torchmix.fitting.impairments import Impairment
@@ -117,6 +117,8 @@ class Compensation:
         fitted = [kind.unscaled for kind in fit.objective.impairments]
         has_leakage = any(isinstance(kind, Leakage) for kind in fitted)
         kinds = [kind for kind in self.possible if kind not in fitted and not (has_leakage and kind.is_at_the_radar)]
+        if not fit.sources:  # the others act on an echo
+            return [kind for kind in kinds if isinstance(kind, Additive)]
         # An extended or accelerating object changes over the pulses by itself, and shows no gain of the radar's.
         is_extended = fit.objective.is_dense and fit.order and int((fit.apart[fit.strength.argmax()] < 1).sum()) > 1
         return [kind for kind in kinds if not (is_extended and isinstance(kind, Gain))]
