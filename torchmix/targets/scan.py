@@ -57,10 +57,7 @@ class Scan:
             bins, columns = _peaks(score, least, 2048)
             kept = self._stand_out(fit, score[bins, columns], bins, columns)
             bins, columns = bins[kept], columns[kept]
-            coords, pairs = self._coordinates(fit, score, energy, bins, columns)
-            coords = fit.local.steering.from_plane_wave(coords)
-            # In clutter the direction is sought again, in the channels of the whole cell.
-            found = _of_pairs(fit, coords, pairs) if fit.is_cluttered else matched(fit, coords, score[bins, columns], 1)
+            found = self._refined(fit, self._sites(fit, score, bins, columns), score[bins, columns], energy)
             found, surplus = self._ranked(
                 fit, found, found.coords.mT[:, :0], local_floors(fit, found.coords).level.clamp_min(1)
             )
@@ -171,33 +168,35 @@ class Scan:
             sites[DELAY] = (bins + offset) * (2 * math.pi / self._ranging.period)
         return fit.axes.stack(sites, top).to(fit.coords)
 
-    def _coordinates(
-        self, fit: Fit, score: Tensor, energy: Tensor, bins: Tensor, columns: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """`_sites` with their directions, and the residual's (peak, rx, tx) correlations there."""
-        local, beams, top, coords = fit.local, self._beams, score[bins, columns], self._sites(fit, score, bins, columns)
-        directions, located = fit.axes.directions, fit.axes.located
-        if not len(bins):
-            return coords, fit.objective.clutter.mean[:0]
-        # The grid loses more of a peak than its Doppler aliases may, so those are compared off the grid.
-        aliases = 1 if fit.is_cluttered else self._thresholds.period
-        coords = coords.repeat(1, aliases)
-        if aliases > 1:
-            turns = torch.arange(aliases, device=top.device).to(coords).repeat_interleave(len(top)) * (
-                2 * math.pi / aliases
-            )
-            coords[directions] = wrap(coords[directions] + turns)
-        nats = top.clamp_max(1e3).repeat(aliases)
-        pairs = local.steering.by_pair(local.demodulated(coords[directions:located], nats))
+    def _refined(self, fit: Fit, sites: Tensor, gain: Tensor, energy: Tensor) -> Candidates:
+        """From (axis, peak) `_sites` with their gains on the grid: each with its direction, in its best alias."""
+        if not (count := len(gain)):
+            return Candidates(sites, fit.amplitude[:0], gain.to(sites))
+        if fit.is_cluttered:  # the direction and the alias are then sought again, in the channels of the whole cell
+            return self._directed(fit, sites, gain, energy)
+        # The grid can lose more of a peak than a wrong Doppler alias does, so the aliases are compared off the grid.
+        period, doppler = self._thresholds.period, fit.axes.directions
+        sites, gain = sites.repeat(1, period), gain.repeat(period)
+        alias = torch.arange(period, device=gain.device).repeat_interleave(count)
+        if period > 1:
+            sites[doppler] = wrap(sites[doppler] + alias.to(sites) * (2 * math.pi / period))
+        rough = self._directed(fit, sites, gain, energy)
+        is_open = (alias == 0) | (rough.gain > 0.7 * rough.gain.view(period, count).amax(0).repeat(period))
+        found = matched(fit, rough.coords[:, is_open], gain[is_open], 1)
+        # The peak's own alias, which is the slowest of equal ones, stays unless another is clearly better.
+        gains = torch.zeros_like(rough.gain).masked_scatter(is_open, found.gain.clamp_min(1e-30)) * torch.where(
+            alias == 0, 1.02, 1
+        )
+        best = gains.view(period, count).argmax(0) * count + torch.arange(count, device=gain.device)
+        return found.select(is_open.cumsum(0)[best] - 1)
+
+    def _directed(self, fit: Fit, sites: Tensor, gain: Tensor, energy: Tensor) -> Candidates:
+        """Plane waves from the best beam at each site."""
+        local, beams, directions, coords = fit.local, self._beams, fit.axes.directions, sites.clone()
+        pairs = local.steering.by_pair(local.demodulated(sites[directions : fit.axes.located], gain.clamp_max(1e3)))
         power = abs_squared((pairs.flatten(1) / local.weights.mean()).to(beams.pairs) @ beams.pairs.flatten(1).mH)
         coords[:directions] = beams.peak(power / energy.mT)
-        coords = fit.axes.confined(coords)
-        if aliases == 1:
-            return coords, pairs
-        gain = _of_pairs(fit, local.steering.from_plane_wave(coords), pairs).gain.view(aliases, -1)
-        gain[0] *= 1.02  # what the parabola leaves of a peak is no reason to change
-        best = gain.argmax(0) * len(top) + torch.arange(len(top), device=top.device)
-        return coords[:, best], pairs[best]
+        return _of_pairs(fit, local.steering.from_plane_wave(fit.axes.confined(coords)), pairs)
 
 
 def _of_pairs(fit: Fit, coords: Tensor, pairs: Tensor) -> Candidates:
