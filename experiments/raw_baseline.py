@@ -51,7 +51,6 @@ def main() -> None:
         axes.set(xlabel="strongest over weakest target (dB)", ylabel=label)
         axes.grid(alpha=0.25)
     panels[0].set_ylim(0, 1.03)
-    panels[1].set_yscale("symlog", linthresh=1)
     panels[1].set_ylim(bottom=-0.1)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     save_figure(options.out / "raw_baseline.png", figure)

@@ -8,6 +8,11 @@ import torch
 
 import torchmix as tm
 from tests.sensors import LINE, OWN, UNEVEN, UP, Sensor
+from torchmix.faults.compensation import Compensation
+from torchmix.faults.evidence import score_tests
+from torchmix.fitting.distortions import Transient
+from torchmix.receiver.likelihood import Likelihood
+from torchmix.targets.frames import make_estimator
 
 THREE = [0, 2, 4], LINE[1]
 FOUR = [0, 3, 6, 9], [0, 0.5, 1, 1.5, 2, 2.5]
@@ -60,6 +65,18 @@ def test_an_echo_just_under_the_greatest_speed_migrates_the_right_way():
 def test_a_row_of_targets_is_no_uneven_sweep():
     rows = [(0.2, 0.5, size, 0.4 + k * 2 / 48) for k, size in enumerate((1, -0.3, 0.1))]
     assert_only(estimated(Sensor(LINE, "tdm", UP, "precise"), rows, 0.2), rows)
+
+
+def test_a_spread_still_echo_is_no_transient():
+    """One tone leaves the most of it at both ends of the pulse."""
+    radar = Sensor(LINE, "tdm", UP, "precise").radar()
+    echo = tm.Scene(0.2, 0, 1, 4.0).echo(radar)
+    capture = tm.Capture(radar, echo * (1 + 0.5 * torch.linspace(-1, 1, 48) ** 4))
+    compensation = Compensation(Likelihood(capture))
+    detector = make_estimator(capture, "ml", 0.005, propagation="plane-wave").detector(compensation)
+    kinds = [kind for kind in compensation.possible if isinstance(kind, Transient)]
+    scores = score_tests(detector.first_round(detector.start()), kinds)
+    assert all(score.gain > 100 and score.decoy == pytest.approx(score.gain, rel=0.2) for score in scores)
 
 
 def test_a_weak_echo_is_kept_where_its_direction_is_unknown():

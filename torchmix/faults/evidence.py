@@ -92,6 +92,7 @@ def _decoys(kind: Distortion, residual: Tensor, weights: Tensor) -> Iterator[Ten
         yield residual * (wave if is_slow else wave[:, None])
     if isinstance(kind, Transient):  # still clutter is the same in every pulse too, but also in their later samples
         yield residual.roll(residual.shape[-1] // 2, -1)
+        yield residual.flip(-1)  # what a tone leaves of a spread echo is largest at both ends
     if isinstance(kind, Gain) and field.spread.shape[1] == 1 and receivers > 1:  # clutter fills the next beams too
         share = weights.sum((0, 3))[..., None]
         share = share / share.sum(0).clamp_min(1e-30)

@@ -60,7 +60,7 @@ def draw_cloud(
     if by_speed:
         has_speed = bool(targets) and targets[0].velocity_mps is not None
         motion = np.array([t.velocity_mps if has_speed else t.doppler for t in targets], float)
-        reach = motion_reach(motion)
+        reach = motion_reach(motion, targets)
         dots = scatter_by_trust(axes, targets, x, y, motion, size, cmap="coolwarm", norm=Normalize(-reach, reach))
         axes.figure.colorbar(
             dots,
@@ -90,9 +90,11 @@ def draw_cloud(
     legend_below(axes)
 
 
-def motion_reach(motion: np.ndarray) -> float:
-    """The end of a colour scale that a few outliers do not bleach."""
-    return max(float(np.quantile(np.r_[0, abs(np.nan_to_num(motion))], 0.95, method="higher")), 1e-9)
+def motion_reach(motion: np.ndarray, targets: Sequence[Target]) -> float:
+    """The end of a colour scale that outliers do not bleach, and on which the errors of still targets are pale."""
+    errors = [abs(v / t.doppler) * t.doppler_std for v, t in zip(motion, targets, strict=True) if abs(t.doppler) > 0]
+    usual = float(np.quantile(np.r_[0, abs(np.nan_to_num(motion))], 0.95, method="higher"))
+    return max(usual, 10 * float(np.median([x for x in errors if math.isfinite(x)] or [0])), 1e-9)
 
 
 def _places(targets: Sequence[Target], view: str) -> np.ndarray:

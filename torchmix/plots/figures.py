@@ -1,5 +1,6 @@
 """Making and saving figures, and the marks of doubt that they share."""
 
+import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from textwrap import fill
@@ -15,6 +16,8 @@ from torchmix.io.atomic import PathLike, atomic_write
 from torchmix.model.status import Status
 from torchmix.targets.result import Result
 from torchmix.targets.target import Target
+
+VAGUE_ANGLE = math.radians(15)  # a deviation beyond which a point's place in a picture means little
 
 
 def new_figure(
@@ -60,13 +63,15 @@ def scatter_by_trust(
     size: np.ndarray,
     **style: Any,
 ) -> ScalarMappable:
-    """Points are solid with a black rim, extended objects pale squares, and whatever has aliases is crossed."""
+    """Sure points are solid with a black rim, others pale, extended objects squares, and aliased ones crossed."""
     is_extended = np.array([target.extended for target in targets], bool)
     has_aliases = np.array([bool(target.aliases) for target in targets], bool)
+    is_vague = np.array([VAGUE_ANGLE < target.angle_std < math.inf for target in targets], bool)
     kinds: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
         "extended": (is_extended, {"marker": "s", "alpha": 0.5, "edgecolors": "0.6", "linewidths": 0.3}),
         "": (~is_extended & has_aliases, {"alpha": 0.5, "linewidths": 0}),
-        "point": (~is_extended & ~has_aliases, {"edgecolors": "black", "linewidths": 0.7}),
+        "vague angle": (~is_extended & ~has_aliases & is_vague, {"alpha": 0.5, "linewidths": 0}),
+        "point": (~is_extended & ~has_aliases & ~is_vague, {"edgecolors": "black", "linewidths": 0.7}),
     }
     for label, (chosen, look) in kinds.items():
         if chosen.any():

@@ -42,7 +42,7 @@ def bins_figure(estimate: Estimate, rows: np.ndarray, row_label: str, axes: Any 
     scale, has_speed = colour_scale(power), bool(found) and targets[0].velocity_mps is not None
     size = 3 + 90 * np.asarray(scale(power, clip=True)) ** 2
     motion = np.array([t.velocity_mps if has_speed else t.doppler for t in targets], float)
-    speeds = Normalize(-motion_reach(motion), motion_reach(motion))
+    speeds = Normalize(-(reach := motion_reach(motion, targets)), reach)
     panels = [
         (
             f"Targets by {estimate.method}",
