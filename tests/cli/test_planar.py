@@ -34,4 +34,9 @@ def test_positions_with_three_coordinates_are_refused(cli):
 def test_bounds_and_studies_cover_elevation(cli):
     assert "elevation" in cli(f"crb {BOARD}").out
     summary = json.loads(cli(f"study {BOARD} --trials 1 --json").out)
-    assert summary["found"] == 1 and 0 < summary["elevation_rmse_deg"] < 3
+    capture = tm.load_scenario(BOARD).trial(0)
+    found = sorted(tm.estimate(capture).targets, key=lambda target: target.range_m)
+    true = capture.truth.elevation[capture.truth.range_m.argsort()].numpy()
+    errors = np.array([target.elevation for target in found]) - true
+    assert summary["found"] == 1
+    assert summary["elevation_rmse_deg"] == pytest.approx(np.degrees(np.sqrt(np.mean(errors**2))), rel=1e-6)

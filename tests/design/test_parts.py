@@ -104,6 +104,7 @@ def test_wrong_lobes_add_the_error_that_a_search_makes(noise_std):
     image = tm.matched_filter(capture)
     jumps = image.grid.doppler[image.amplitude.abs().amax(1).argmax(1)] - 0.4
     jumps = torch.exp(1j * jumps).angle()
+    # The chance of a lobe is a Bhattacharyya bound, which is right to within a factor of two.
     assert 0.5 < predicted[1] / (jumps.square() * (jumps.abs() > 0.4)).mean() < 2
 
 

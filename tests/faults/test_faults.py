@@ -104,6 +104,7 @@ def test_clean_data_gets_no_message(radar):
 
 def test_error_bars_include_the_channels_errors_and_their_ghosts_are_suspects():
     results = [tm.estimate(captured(echo=with_gains(BOARD), seed=seed))[0] for seed in range(16)]
+    # The RMS of 16 unit errors is 1 +- 0.18, and the deviations are themselves estimates from seven errors.
     assert 0.6 < np.sqrt(np.mean([((r.targets[0].angle - 0.25) / r.targets[0].angle_std) ** 2 for r in results])) < 1.7
     assert {suspect.reason for result in results for suspect in result.suspects} == {"channel errors"}
 

@@ -13,6 +13,13 @@ def test_a_decimal_comma_in_a_mapping_is_refused(text, tmp_path):
         read_yaml(tmp_path / "a.yaml")
 
 
+@pytest.mark.parametrize("text", ["{a: 1, spread:0.3}", "{elevation_deg -10}", "a: [{latency=1}]"])
+def test_a_value_that_has_run_into_its_key_is_refused(text, tmp_path):
+    (tmp_path / "a.yaml").write_text(text)
+    with pytest.raises(tm.InputError, match="a colon and a space"):
+        read_yaml(tmp_path / "a.yaml")
+
+
 @pytest.mark.parametrize(
     ("text", "is_warned"),
     [

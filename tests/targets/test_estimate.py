@@ -46,6 +46,7 @@ def test_targets_come_strongest_first_with_their_amplitudes(method, precise):
 def test_errors_meet_the_bound_and_the_reported_deviations(scenario, trials):
     figures = summary(scenario, trials)
     assert figures["found"] == 1 and figures["false_per_trial"] <= 0.05
+    # Each case has 120 errors or more, whose RMS is 1 +- 0.065.
     assert 0.8 < figures["rmse_over_crb"] < 1.2 and 0.75 < figures["error_over_std"] < 1.2
 
 
@@ -77,6 +78,7 @@ def test_a_pair_within_one_cell_is_resolved(phase):
 def test_false_alarms_come_at_the_rate_asked_for():
     empty = replace(scattered(0, 0, 0, radar=small_radar(True, 48)), prior=ScenePrior(1.0))
     found = tm.estimate(empty.trials(500), false_alarm_rate=0.1, workers=1)
+    # 500 trials give 0.1 +- 0.013, so this is three deviations above and four below.
     assert 0.05 < np.mean([len(result.targets) > 0 for result in found]) < 0.14
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import math
+import re
 import warnings
 from collections import ChainMap
 from collections.abc import Callable, Sequence
@@ -68,6 +69,10 @@ def _plain(node: yaml.Node | None, allowance: list[int]) -> Any:
                 raise InputError(
                     f"line {key.start_mark.line + 1}: {name!r:.60} after a comma is neither key nor value; "
                     "write numbers with a decimal point, not a decimal comma"
+                )
+            if node.flow_style and content is None and not name.isidentifier():
+                raise InputError(
+                    f"line {key.start_mark.line + 1}: {name!r:.60} needs a colon and a space before its value"
                 )
             if name in entries:
                 raise InputError(f"line {key.start_mark.line + 1}: the key {name!r} is given twice")
@@ -154,7 +159,9 @@ def complex_number(text: Any) -> complex:
     except (ValueError, AttributeError):
         value = math.nan
     if not abs(value) < math.inf:
-        raise ValueError(f"{text!r:.60} is not a finite number; write it with a decimal point and no unit")
+        is_list = isinstance(text, str) and re.search(r"\d[ ,;:]+[-\d]|^\(", text)
+        hint = ", and a list as [1, 2] or [[1, 2], [3, 4]]" if is_list else ""
+        raise ValueError(f"{text!r:.60} is not a finite number; write it with a decimal point and no unit{hint}")
     return value
 
 
@@ -201,6 +208,8 @@ def flag(text: Any) -> bool:
 def array(nested: Any) -> np.ndarray:
     """Real if no entry has an imaginary part."""
     texts = np.array(nested, dtype=object)
+    if any(isinstance(text, list) for text in texts.flat):
+        raise ValueError("its rows differ in length; check the brackets, and write numbers with a decimal point")
     values = np.array([complex_number(text) for text in texts.flat], complex).reshape(texts.shape)
     return values if values.imag.any() else values.real
 
