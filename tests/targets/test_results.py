@@ -82,6 +82,14 @@ def test_a_cloud_marks_each_kind_of_doubt_on_the_users_own_axes():
     assert [text.get_text() for text in axes.texts] == ["Misfit: max_targets; DC offsets"]
 
 
+def test_a_vague_point_is_pale_a_still_scene_has_no_colour_and_a_notebook_gets_a_picture():
+    still = replace(POINT, doppler=1e-4, doppler_std=1e-4, velocity_mps=2e-4)
+    figure = tm.plots.plot(tm.Result(tm.Status.CONVERGED, (still, replace(still, angle_std=0.5))))
+    dots = {x.get_label(): x for x in figure.axes[1].collections}
+    assert [len(dots[kind].get_offsets()) for kind in ("point", "vague angle")] == [1, 1]
+    assert dots["point"].norm.vmax == pytest.approx(10 * 2e-4) and figure._repr_png_().startswith(b"\x89PNG")
+
+
 def test_every_kind_of_result_has_its_picture(frames, scenario):
     bins, line = scenario.trials(3), tm.Radar([0, 2, 4], [0, 0.5, 1, 1.5], CODE, **FMCW)
     raw = tm.simulate(line, tm.Scene(0.3, 0.4, 1, 2.0), ADC, 0.1)

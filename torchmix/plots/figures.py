@@ -1,5 +1,6 @@
 """Making and saving figures, and the marks of doubt that they share."""
 
+import io
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -20,6 +21,14 @@ from torchmix.targets.target import Target
 VAGUE_ANGLE = math.radians(15)  # a deviation beyond which a point's place in a picture means little
 
 
+class _NotebookFigure(Figure):
+    """A notebook shows a plain figure only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png")
+        return picture.getvalue()
+
+
 def new_figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (7.5, 5.2), axes: Any = None
 ) -> tuple[Figure, Any]:
@@ -32,7 +41,7 @@ def new_figure(
         if not len(given) or not all(isinstance(one, Axes) for one in given):
             raise InputError("axes must be Matplotlib axes, or a list or an array of them")
         return given[0].figure.figure, given[: rows * columns]
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    figure = _NotebookFigure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
