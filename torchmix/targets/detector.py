@@ -56,7 +56,9 @@ def _is_near_minimum(fit: Fit) -> bool:
 
 
 def _is_smooth_gain(fit: Fit, impairment: Impairment) -> bool:
-    return isinstance(impairment, Gain) and not impairment.is_jitter and not fit.objective.is_dense
+    """One that all receivers of a raw frame share."""
+    is_shared = isinstance(impairment, Gain) and not impairment.is_jitter and impairment.field.spread.shape[1] == 1
+    return is_shared and not fit.objective.is_dense
 
 
 class Detector:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchmix.faults.compensation import Compensation
 from torchmix.faults.evidence import at_own_noise
 from torchmix.faults.floor import stands_out
+from torchmix.fitting.distortions import Gain
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.settings import (
     BEAM_WIDTH,
@@ -77,11 +78,13 @@ class Growth:
             if is_rival and (mended := self._compensation.improved(fit, is_noise_like=is_noise_like)):
                 # The costs of different samples do not compare.
                 has_same_samples = mended.likelihood.removals == fit.likelihood.removals
-                if self._cost(mended) < self._cost(extended()) if has_same_samples else fault > predicted:
+                cost = self._cost(mended) + _taken_from_clutter(fit, mended, edit)
+                if cost < self._cost(extended()) if has_same_samples else fault > predicted:
                     return self._in_best_lobes(self.prune(mended))
             before, fit = fit, extended()
             if fit.objective.clutter.cells or not before.grows_singly:
-                if fit.sources - before.sources < LEAST_GROWTH * before.objective.clutter.cells - 1:
+                has_settled = before.cost - fit.cost < LEAST_GROWTH * fit.readings / 2
+                if has_settled and fit.sources - before.sources < LEAST_GROWTH * before.objective.clutter.cells - 1:
                     self._stalled_on = fit.objective.steering.propagation
                 is_new = fit.size > before.size or fit.gain_over(before) > thresholds.detection * len(found.gain)
                 return fit if is_new and fit.cost < before.cost else None
@@ -225,6 +228,12 @@ def is_at_the_radar(fit: Fit, coords: Tensor, reach: float = 0.5) -> Tensor:
     turns = wrap(fit.axes.get(coords, DELAY)).abs() / fit.axes.cell_of(DELAY)
     doppler = slowest_alias(fit.axes.get(coords, DOPPLER), fit.likelihood.period).abs() / fit.axes.cell_of(DOPPLER)
     return (turns < reach) & (doppler < 0.5) & fit.likelihood.radar.is_raw
+
+
+def _taken_from_clutter(fit: Fit, mended: Fit, edit: Edit | None) -> float:
+    """What a raw frame's new gain must win by where clutter has come into view: it also fits the spread of that."""
+    has_gain = any(isinstance(x, Gain) and x not in fit.objective.impairments for x in mended.objective.impairments)
+    return LEAST_GROWTH * fit.readings * bool(has_gain and edit and edit.clutter and not fit.objective.is_dense)
 
 
 def _is_same(fit: Fit, other: Fit) -> bool:
