@@ -5,25 +5,26 @@ from unittest import mock
 
 import pytest
 
-from tests.helpers import CONFIG
-from torchmix.cli.main import main
-from torchmix.studies import comparison
+# The fixtures import torchmix themselves, or the process that only hands out the tests would load PyTorch first.
 
 
 def pytest_configure(config):
     """Test processes share the cores. They and their own children inherit this before they load NumPy or PyTorch."""
     if config.getoption("numprocesses", None):
         os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # so workers start only where a test asks for them
 
 
 def pytest_collection_finish():
     """The imports leave a great many objects, which every full garbage collection would go through again."""
     gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture
 def brief_comparison(monkeypatch):
     """`torchmix design` then compares its result on one batch of scenes and one trial."""
+    from torchmix.studies import comparison
 
     def compare(scenario, learned, trials, *settings):
         with mock.patch.object(comparison, "_BATCHES", 1):
@@ -41,6 +42,9 @@ class Run(NamedTuple):
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """Runs the command line in a scratch folder that holds scene.yaml."""
+    from tests.helpers import CONFIG
+    from torchmix.cli.main import main
+
     monkeypatch.chdir(tmp_path)
     (tmp_path / "scene.yaml").write_text(CONFIG)
     return lambda line: Run(main(line.split()), *capsys.readouterr())

@@ -46,6 +46,14 @@ def test_results_do_not_depend_on_where_they_are_computed(where):
     assert torch.equal(tm.mlikes(FRAME, outer=2, **where).amplitude, tm.mlikes(FRAME, outer=2, workers=1).amplitude)
 
 
+def test_by_default_slow_jobs_move_to_a_worker_for_each_core(monkeypatch):
+    monkeypatch.setattr("joblib.cpu_count", lambda: 2)
+    monkeypatch.setattr("torchmix.parallel._POOL_START_SECONDS", 0)
+    monkeypatch.setattr("torchmix.parallel._pool_is_warm", False)
+    places = dict(run_jobs(lambda seconds: time.sleep(seconds) or os.getpid(), lambda key: 0.4 * (key == 0), range(4)))
+    assert [places[key] == os.getpid() for key in range(4)] == [True, False, False, False]
+
+
 def test_a_killed_worker_loses_nothing(where, tmp_path):
     def square_or_die(marker, number):
         if number == 5 and not marker.exists():
