@@ -10,10 +10,10 @@ from pathlib import Path
 import torch
 
 import torchmix as tm
+from torchmix.imaging.peaks import find_peaks
 from torchmix.model.phases import wrap
 from torchmix.scenes.prior import ScatteredTargets, ScenePrior
 from torchmix.scenes.scenario import AdcLayout, Scenario
-from torchmix.targets.peaks import find_peaks
 
 ROOT = Path(__file__).resolve().parent.parent
 

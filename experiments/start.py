@@ -7,16 +7,16 @@ import torch
 from common import parse, print_table, scenario, targets_in_image, thirty_targets, two_targets
 
 import torchmix as tm
-from torchmix.faults.compensation import Compensation
+from torchmix.detection.report import report
+from torchmix.diagnosis.compensation import Compensation
 from torchmix.fitting.settings import ROUGH
 from torchmix.imaging.classical import solve_one
 from torchmix.imaging.steps import Start
+from torchmix.methods.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator
+from torchmix.methods.relax import coarse_targets
 from torchmix.parallel import run_jobs
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.studies.scoring import pair_up
-from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator
-from torchmix.targets.relax import coarse_targets
-from torchmix.targets.report import report
 
 CHANGES = ({"noise": 0.001}, {"noise": 0.1}, {"noise": 1.0}, {"power": 1e-5}, {"power": 1.0}, {"contrast": 0.0})
 

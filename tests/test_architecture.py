@@ -11,9 +11,10 @@ LAYERS = [
     ("receiver",),
     ("scenes",),
     ("bounds", "imaging"),
-    ("fitting",),
-    ("faults",),
-    ("targets",),
+    ("nn", "fitting", "results"),
+    ("diagnosis",),
+    ("detection",),
+    ("methods",),
     ("io", "design"),
     ("studies",),
     ("plots",),
@@ -38,4 +39,4 @@ def test_no_modules_import_each_other_in_a_cycle():
         nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
         imports[".".join(path.relative_to(ROOT).with_suffix("").parts)] = {node.module for node in nodes}
     order = list(TopologicalSorter(imports).static_order())  # raises CycleError
-    assert order.index("torchmix.model.steering") < order.index("torchmix.targets.detector")
+    assert order.index("torchmix.model.steering") < order.index("torchmix.detection.detector")

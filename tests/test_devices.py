@@ -11,8 +11,8 @@ import torchmix as tm
 from tests.helpers import SCENE, mask, places, record, relative_error, small_radar
 from torchmix import parallel
 from torchmix.imaging import problem
+from torchmix.methods import frames
 from torchmix.model.steering import Steering
-from torchmix.targets import frames
 
 GRID = tm.Grid.even_in_sine(16, 32)
 ADC = tm.MixedQuantizer(mask([0]), tm.level_thresholds(small_radar(), 2.0))

@@ -6,7 +6,7 @@ from functools import partial
 import pytest
 
 from tests.helpers import ROOT
-from torchmix.targets import methods
+from torchmix.methods import estimator
 
 FILES = {
     "accuracy": None,
@@ -52,7 +52,7 @@ EXPECTED = {
 @pytest.mark.parametrize("name", sorted({path.stem for path in (ROOT / "experiments").glob("*.py")} - {"common"}))
 def test_quick_mode_prints_a_table_and_writes_its_file(name, tmp_path, monkeypatch, capsys):
     # No expected value is from the paper's two steps, so a rough image will do for them.
-    monkeypatch.setattr(methods, "solve_one", partial(methods.solve_one, outer=4))
+    monkeypatch.setattr(estimator, "solve_one", partial(estimator.solve_one, outer=4))
     monkeypatch.syspath_prepend(ROOT / "experiments")
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
     importlib.import_module(name).main()

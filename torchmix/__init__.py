@@ -11,32 +11,32 @@ from torchmix.fitting.refinement import refine
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image
 from torchmix.imaging.matched import matched_filter
-from torchmix.imaging.unrolled import UnrolledMLIKES
 from torchmix.io.captures import load_design, save_calibration, save_capture, save_design
 from torchmix.io.configs import load_scenario
 from torchmix.io.recordings import load_capture, open_recording
 from torchmix.io.results import load_estimate, save_estimate
+from torchmix.methods.calibration import Calibration, calibrate
+from torchmix.methods.compression import range_bins
+from torchmix.methods.following import Following
+from torchmix.methods.frames import estimate
+from torchmix.methods.mlikes import mlikes
+from torchmix.methods.prediction import predict_thresholds
 from torchmix.model.codes import slow_time_code
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.model.status import Status
 from torchmix.model.waveforms import fast_time_code
+from torchmix.nn.unrolled import UnrolledMLIKES
 from torchmix.receiver.adcs import switching_schedule
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.receiver.recording import Recording
 from torchmix.receiver.thresholds import level_thresholds
+from torchmix.results.result import Estimate, Result
+from torchmix.results.target import Target
 from torchmix.scenes.simulation import quantize, simulate
 from torchmix.studies.monte_carlo import monte_carlo
 from torchmix.studies.sweeps import sweep
-from torchmix.targets.calibration import Calibration, calibrate
-from torchmix.targets.compression import range_bins
-from torchmix.targets.following import Following
-from torchmix.targets.frames import estimate
-from torchmix.targets.images import mlikes
-from torchmix.targets.prediction import predict_thresholds
-from torchmix.targets.result import Estimate, Result
-from torchmix.targets.target import Target
 
 __version__ = "0.1.0"
 __all__ = [

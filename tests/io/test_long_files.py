@@ -15,7 +15,7 @@ from tests.sensors import UP
 from torchmix.errors import Terminated
 from torchmix.io import arrays, hdf5
 from torchmix.io.fields import radar_fields
-from torchmix.targets import frames
+from torchmix.methods import frames
 
 RADAR = small_radar(**UP | {"samples_per_pulse": 12})
 FRAMES = scattered(1, 0, 10, radar=RADAR).trials(5)

@@ -11,7 +11,7 @@ from pypcd4 import PointCloud
 
 import torchmix as tm
 from tests.cli.test_commands import assert_pictures
-from tests.targets.test_raw import BOTH, FMCW, PMCW, SCENE, recorded
+from tests.methods.test_raw import BOTH, FMCW, PMCW, SCENE, recorded
 from torchmix.io.fields import radar_fields
 
 CAPTURE = recorded(FMCW, noise_std=[0.3, 0.4, 0.5])

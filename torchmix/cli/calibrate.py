@@ -13,7 +13,7 @@ from torchmix.errors import InputError
 from torchmix.io.arrays import require_array_suffix
 from torchmix.io.atomic import check_outputs
 from torchmix.io.captures import save_calibration
-from torchmix.targets.calibration import calibrate
+from torchmix.methods.calibration import calibrate
 
 
 def add_arguments(parser: ArgumentParser) -> None:

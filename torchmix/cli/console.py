@@ -8,8 +8,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from torchmix.model.status import Status
-from torchmix.targets.result import Result
-from torchmix.targets.target import Target
+from torchmix.results.result import Result
+from torchmix.results.target import Target
 
 _MOST_ALIASES = 9  # in a table; the files have all
 

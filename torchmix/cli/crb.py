@@ -9,7 +9,7 @@ from torchmix.bounds.fisher import BOUND_KINDS
 from torchmix.cli.console import print_json, print_table, warn
 from torchmix.cli.options import add_config_options, read_config
 from torchmix.io.limits import FIRST_VERSION
-from torchmix.targets.columns import finite_or_none
+from torchmix.results.columns import finite_or_none
 
 _COLUMNS = {
     "range_m": "range (m)",

@@ -14,6 +14,8 @@ from torchmix.cli.options import add_device_option, read_device
 from torchmix.errors import require_count
 from torchmix.imaging.matched import matched_filter
 from torchmix.io.atomic import check_outputs
+from torchmix.methods.frames import estimate
+from torchmix.methods.mlikes import mlikes
 from torchmix.model.codes import slow_time_code
 from torchmix.model.paths import EXACT
 from torchmix.model.radar import Radar
@@ -22,8 +24,6 @@ from torchmix.receiver.adcs import switching_schedule
 from torchmix.scenes.prior import ListedTarget, ScenePrior
 from torchmix.scenes.scenario import AdcLayout, Scenario
 from torchmix.studies.scoring import pair_up
-from torchmix.targets.frames import estimate
-from torchmix.targets.images import mlikes
 
 # Degrees, radians per pulse, dB. None lies on the grid.
 _TARGETS = (

@@ -15,8 +15,8 @@ from torchmix.io.captures import save_design
 from torchmix.io.configs import load_config
 from torchmix.io.limits import FIRST_VERSION
 from torchmix.io.yaml_file import guessed
+from torchmix.results.columns import finite_or_none
 from torchmix.studies.comparison import Contender, compare_designs
-from torchmix.targets.columns import finite_or_none
 
 _OUTPUTS = ("design.npz", "design.ckpt", "design.png", "comparison.json", "comparison.png")
 _DRAWN = {

@@ -22,17 +22,17 @@ from torchmix.cli.options import (
     read_method,
 )
 from torchmix.cli.options import open_capture as read_capture
+from torchmix.detection.detector import AUTO
 from torchmix.errors import InputError, resumable
 from torchmix.io.atomic import check_outputs
 from torchmix.io.progress import Progress, digest
 from torchmix.io.results import json_pieces, save_estimate, save_suspects
+from torchmix.methods.frames import MAX_RAW_TARGETS, MAX_TARGETS, Search
 from torchmix.model.paths import PROPAGATIONS
 from torchmix.model.status import Status
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.recording import Recording
-from torchmix.targets.detector import AUTO
-from torchmix.targets.frames import MAX_RAW_TARGETS, MAX_TARGETS, Search
-from torchmix.targets.result import Estimate
+from torchmix.results.result import Estimate
 
 _TABLES = ("targets.json", "targets.csv", "targets.mat")
 _CLOUDS = ("cloud.ply", "cloud.pcd")

@@ -24,13 +24,13 @@ from torchmix.imaging.classical import INNER, OUTER, TOLERANCE
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES, Image
 from torchmix.imaging.matched import matched_filter
+from torchmix.imaging.peaks import find_peaks, gathered_peaks
 from torchmix.io.atomic import check_outputs
 from torchmix.io.results import save_image
+from torchmix.methods.mlikes import mlikes
 from torchmix.model.phases import wrap
 from torchmix.model.radar import Radar
 from torchmix.model.steering import Steering
-from torchmix.targets.images import mlikes
-from torchmix.targets.peaks import find_peaks, gathered_peaks
 
 _TITLES = {"mlikes": "mLIKES", "matched-filter": "Matched filter"}
 _LISTED_PEAKS = 8

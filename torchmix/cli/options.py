@@ -18,9 +18,9 @@ from torchmix.io.limits import MAX_FILE_GB
 from torchmix.io.makers.boards import BOARDS
 from torchmix.io.matlab import MAT_VERSIONS
 from torchmix.io.recordings import open_file
+from torchmix.methods.frames import DEFAULT_FALSE_ALARM_RATE, METHODS
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.recording import Recording
-from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, METHODS
 
 MAX_PICTURES = 8  # more bins than this get the range-angle picture alone
 

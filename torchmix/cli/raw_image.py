@@ -12,12 +12,12 @@ from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import RELATIVE_AMPLITUDES
 from torchmix.io.arrays import write_arrays
 from torchmix.io.limits import SECOND_VERSION
+from torchmix.methods.compression import range_bins, widest_row
+from torchmix.methods.frames import estimate
+from torchmix.methods.maps import MAPS, frame_maps
 from torchmix.model.radar import require_linear_array
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
-from torchmix.targets.compression import range_bins, widest_row
-from torchmix.targets.frames import estimate
-from torchmix.targets.maps import MAPS, frame_maps
 
 
 def outputs(options: Namespace, selection: Selection) -> list[Path]:

@@ -11,9 +11,9 @@ from torchmix.cli.options import add_config_options, add_method_options, add_wor
 from torchmix.errors import resumable
 from torchmix.io.atomic import atomic_write, check_outputs, write_json
 from torchmix.io.limits import FIRST_VERSION
+from torchmix.results.columns import finite_or_none
 from torchmix.studies.monte_carlo import monte_carlo
 from torchmix.studies.sweeps import Sweep, sweep
-from torchmix.targets.columns import finite_or_none
 
 _SWEEP_FILES = ("sweep.csv", "sweep.json", "sweep.png")
 _SHOWN = ("found", "wrong_lobe", "false_per_trial", "angle_rmse_deg", "angle_crb_deg", "rmse_over_crb")

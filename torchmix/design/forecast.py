@@ -9,13 +9,13 @@ from torch import Tensor
 from torchmix.bounds.fisher import Sensitivity
 from torchmix.bounds.jacobian import parameter_kinds
 from torchmix.linalg import solve_upper
+from torchmix.methods.following import Following
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.model.tensors import generator_from
 from torchmix.receiver.adcs import per_element
 from torchmix.receiver.quantizer import ADC_FIELDS, MixedQuantizer
 from torchmix.scenes.prior import Draw
-from torchmix.targets.following import Following
 
 
 def followed(

@@ -14,13 +14,13 @@ from torchmix.design.objective import CrbTrace, mean_loss
 from torchmix.design.placement import LearnablePlacement
 from torchmix.design.schedule import LearnableThresholds
 from torchmix.errors import InputError, require_count
+from torchmix.methods.following import Following
 from torchmix.model.phases import phasor
 from torchmix.model.radar import Radar
 from torchmix.model.tensors import broadcasts_to
 from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.receiver.thresholds import schedule_shape
 from torchmix.scenes.scenario import AdcLayout
-from torchmix.targets.following import Following
 
 try:
     from lightning.pytorch import LightningModule

@@ -12,10 +12,10 @@ from torchmix.design.forecast import followed
 from torchmix.design.lobes import WrongLobes
 from torchmix.design.placement import Loss
 from torchmix.errors import InputError
+from torchmix.methods.following import Following
 from torchmix.model.radar import Radar
 from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.scenes.prior import Draw
-from torchmix.targets.following import Following
 
 FAST_SAMPLES = 32  # of each pulse of a raw frame, which stand for all
 _CHUNK_ENTRIES = 1 << 22

@@ -12,11 +12,11 @@ from torchmix.errors import InputError, naming
 from torchmix.io.layout import plain_mask
 from torchmix.io.raw_layout import standard_layout
 from torchmix.io.yaml_file import Section, array, between, choice, flag, whole
+from torchmix.methods.following import MAX_DAC_BITS, Following
 from torchmix.model.radar import Radar
 from torchmix.receiver.adcs import MAX_BITS, SWITCH_ORDERS, switching_schedule
 from torchmix.receiver.thresholds import SCHEDULES
 from torchmix.scenes.scenario import AdcLayout
-from torchmix.targets.following import MAX_DAC_BITS, Following
 
 _PLACEMENTS = ("precise_receivers", "high_precision", "switched")
 _KEYS = (*_PLACEMENTS, "thresholds", "per", "levels", "bits", "step", "full_scale", "valid", "missing", "following")

@@ -17,10 +17,10 @@ from torchmix.io.fields import (
     version_of,
 )
 from torchmix.io.limits import FIRST_VERSION
+from torchmix.methods.calibration import Calibration
 from torchmix.model.radar import Radar
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.quantizer import MixedQuantizer
-from torchmix.targets.calibration import Calibration
 
 
 def save_calibration(path: PathLike, calibration: Calibration) -> None:

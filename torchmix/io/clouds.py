@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from torchmix.errors import InputError
-from torchmix.targets.result import Estimate
+from torchmix.results.result import Estimate
 
 CLOUD_SUFFIXES = (".ply", ".pcd")
 _FIELDS = ("x", "y", "z", "intensity", "velocity_mps", "doppler_rad", "frame")

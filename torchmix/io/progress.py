@@ -19,8 +19,8 @@ from torchmix.errors import InputError
 from torchmix.io.fields import adc_fields, radar_fields
 from torchmix.model.status import Status
 from torchmix.receiver.capture import Capture
-from torchmix.targets.result import Result
-from torchmix.targets.target import Target
+from torchmix.results.result import Result
+from torchmix.results.target import Target
 
 
 def digest(capture: Capture) -> str:

@@ -22,9 +22,9 @@ from torchmix.io.limits import FIRST_VERSION, NEWEST_VERSION, SECOND_VERSION, re
 from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.radar import Radar
 from torchmix.model.status import Status
-from torchmix.targets.columns import HEIGHT_COLUMNS, RANGE_COLUMNS, TARGET_COLUMNS, finite_or_none, target_record
-from torchmix.targets.result import Estimate, Result
-from torchmix.targets.target import Target
+from torchmix.results.columns import HEIGHT_COLUMNS, RANGE_COLUMNS, TARGET_COLUMNS, finite_or_none, target_record
+from torchmix.results.result import Estimate, Result
+from torchmix.results.target import Target
 
 _RESULT_COLUMNS = ("index", "range_m", "status", "noise_std", "relative_amplitude")
 

@@ -18,8 +18,8 @@ from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.plots.figures import new_figure, show_doubt
 from torchmix.receiver.capture import Capture
-from torchmix.targets.result import Result
-from torchmix.targets.target import Target
+from torchmix.results.result import Result
+from torchmix.results.target import Target
 
 SPAN_DB = 60.0
 

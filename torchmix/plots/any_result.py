@@ -10,6 +10,9 @@ from torchmix.bounds.cramer_rao import Bound
 from torchmix.errors import InputError
 from torchmix.imaging.image import Image
 from torchmix.imaging.matched import matched_filter
+from torchmix.methods.compression import range_bins
+from torchmix.methods.frames import estimate
+from torchmix.methods.maps import frame_maps
 from torchmix.model.radar import require_linear_array
 from torchmix.plots.angle_doppler import image_figure, targets_figure
 from torchmix.plots.clouds import cloud_figure
@@ -19,12 +22,9 @@ from torchmix.plots.overview import overview_figure
 from torchmix.plots.range_angle import bins_figure, images_figure
 from torchmix.plots.sweeps import sweep_figure
 from torchmix.receiver.capture import Capture
+from torchmix.results.result import Estimate, Result
 from torchmix.studies.monte_carlo import Study
 from torchmix.studies.sweeps import Sweep
-from torchmix.targets.compression import range_bins
-from torchmix.targets.frames import estimate
-from torchmix.targets.maps import frame_maps
-from torchmix.targets.result import Estimate, Result
 
 
 def plot(

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from torchmix.model.scene import Scene
 from torchmix.plots.angle_doppler import colour_scale, power_label
 from torchmix.plots.figures import legend_below, new_figure, scatter_by_trust, show_doubt
-from torchmix.targets.result import Result
-from torchmix.targets.target import Target
+from torchmix.results.result import Result
+from torchmix.results.target import Target
 
 ABOVE, SIDE, PROFILE = "above", "side", "profile"  # the last shows power against range, where there is no direction
 _LABELS = {

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from torchmix.errors import InputError
 from torchmix.io.atomic import PathLike, atomic_write
 from torchmix.model.status import Status
-from torchmix.targets.result import Result
-from torchmix.targets.target import Target
+from torchmix.results.result import Result
+from torchmix.results.target import Target
 
 VAGUE_ANGLE = math.radians(15)  # a deviation beyond which a point's place in a picture means little
 

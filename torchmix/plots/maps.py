@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from torchmix.plots.angle_doppler import colour_scale
 from torchmix.plots.figures import legend_below, new_figure, show_doubt
-from torchmix.targets.result import Result
+from torchmix.results.result import Result
 
 
 def maps_figure(maps: dict[str, np.ndarray], result: Result, name: str, axes: Any = None) -> Figure:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from torchmix.plots.angle_doppler import colour_scale, power_label
 from torchmix.plots.figures import new_figure, show_doubt
-from torchmix.targets.result import Estimate
+from torchmix.results.result import Estimate
 
 _MOST_POINTS = 100_000  # beyond these, each frame shows only its strongest
 

@@ -11,7 +11,7 @@ from torchmix.imaging.image import Image
 from torchmix.plots.angle_doppler import colour_scale, power_label
 from torchmix.plots.clouds import motion_reach
 from torchmix.plots.figures import legend_below, new_figure, scatter_by_trust, show_doubt
-from torchmix.targets.result import Estimate
+from torchmix.results.result import Estimate
 
 
 def images_figure(image: Image, rows: np.ndarray, row_label: str, title: str, axes: Any = None) -> Figure:

@@ -14,6 +14,7 @@ from torchmix.design.dataset import SceneDataset, from_batch
 from torchmix.design.lobes import has_lobes_loss
 from torchmix.design.objective import CrbTrace, fast_samples, mean_loss
 from torchmix.design.placement import MAX_ENUMERATED, Loss, best_placement
+from torchmix.methods.following import Following
 from torchmix.model.radar import Radar
 from torchmix.model.tensors import abs_squared
 from torchmix.receiver.adcs import switching_schedule
@@ -21,7 +22,6 @@ from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.scenes.scenario import AdcLayout, Scenario
 from torchmix.scenes.simulation import received_power
 from torchmix.studies.monte_carlo import monte_carlo
-from torchmix.targets.following import Following
 
 _BATCHES = 16
 _MAX_ENUMERATED_BY_LOBES = 50  # each placement needs a search of its own

@@ -13,9 +13,9 @@ from torchmix.io.fields import adc_fields, radar_fields, version_of
 from torchmix.io.limits import require_known_version
 from torchmix.io.results import result_from, result_record
 from torchmix.receiver.capture import Capture
+from torchmix.results.columns import finite_or_none
 from torchmix.scenes.scenario import Scenario
 from torchmix.studies.scoring import Outcome, Trial
-from torchmix.targets.columns import finite_or_none
 
 
 class Journal:

@@ -9,14 +9,14 @@ from torchmix.derivatives import without_autocast
 from torchmix.errors import InputError, require_count
 from torchmix.imaging.grid import Grid
 from torchmix.io.atomic import PathLike
+from torchmix.methods.estimator import Estimator
+from torchmix.methods.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator
 from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.status import Status
 from torchmix.parallel import run_jobs
 from torchmix.scenes.scenario import Scenario
 from torchmix.studies.journal import Journal
 from torchmix.studies.scoring import Trial, score, summarize
-from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator
-from torchmix.targets.methods import Estimator
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from torchmix.model.axes import DELAY, DOPPLER, Axes, U, W
 from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.phases import wrap
 from torchmix.receiver.capture import Capture
-from torchmix.targets.result import Result
-from torchmix.targets.target import Target
+from torchmix.results.result import Result
+from torchmix.results.target import Target
 
 FOUND, WRONG_LOBE, MISSED = "found", "wrong_lobe", "missed"
 

@@ -16,13 +16,13 @@ from torchmix.cluster import Cluster
 from torchmix.errors import InputError
 from torchmix.io.adc_config import mask_from_indices
 from torchmix.io.atomic import PathLike
+from torchmix.methods.following import Following
+from torchmix.methods.frames import DEFAULT_FALSE_ALARM_RATE
 from torchmix.model.tensors import as_tensor
 from torchmix.receiver.adcs import checked_bits, checked_mask, switching_schedule
 from torchmix.scenes.scenario import Scenario
 from torchmix.studies.monte_carlo import Study, monte_carlo
 from torchmix.studies.scoring import FOUND
-from torchmix.targets.following import Following
-from torchmix.targets.frames import DEFAULT_FALSE_ALARM_RATE
 
 MAX_SETTINGS = 1000
 

@@ -1,0 +1,1 @@
+"""What is there: the scan, cells, directions, points and aliases."""

@@ -1,0 +1,43 @@
+"""What the other cells say of a cell's speed, where a periodic code leaves it aliases."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmix.detection.cells import Cells, Options
+from torchmix.fitting.settings import RULED_OUT, TEST_LEVEL
+from torchmix.model.axes import DELAY, DOPPLER
+from torchmix.model.phases import slowest_alias
+
+
+def deviation(nats: Tensor) -> Tensor:
+    """That of a Doppler or a delay, in cells."""
+    return (1.5 / (nats + 1)).sqrt() / math.pi
+
+
+def speed_penalty(cells: Cells, options: Options, nats: Tensor, members: Tensor) -> Tensor:
+    """(cell, option): the log odds against a fast alias, from the other sources.
+
+    They follow the share of the energy at other ranges that is fast. A cell beside a stronger slow one is likely a
+    part of that object, and more things stand still than move at just the speed that looks like it.
+    """
+    is_fast = cells.thresholds.is_fast(cells.axes, options.sites.mT)
+    if cells.thresholds.period == 1:
+        return torch.zeros_like(options.explanations.cost)
+    sites, others = options.sites[:, 0].mT, cells.energy * ~members
+    are_fast, is_near = cells.thresholds.is_fast(cells.axes, cells.sites), cells.apart(sites) < 3
+    ranges = cells.axes.only([DELAY])
+    afar = others * (ranges.apart(ranges.taken(sites, cells.axes), ranges.taken(cells.sites, cells.axes)) > 3)
+    odds = (afar @ are_fast.to(afar) / afar.sum(1).clamp_min(1e-30)).square() + TEST_LEVEL / 100
+    strongest, neighbour = (others * is_near).max(1)
+    beside = 3 * RULED_OUT * ((strongest > nats) & ~are_fast[neighbour])
+    still = still_odds(cells, sites, nats / options.explanations.level.amin(1)).clamp_min(0)
+    return (beside - odds.log() + still)[:, None] * is_fast
+
+
+def still_odds(cells: Cells, sites: Tensor, nats: Tensor) -> Tensor:
+    """The log odds that echoes of so many nats stand still, if half of all things do."""
+    std = deviation(nats) * cells.axes.cell_of(DOPPLER)
+    slow = slowest_alias(cells.axes.get(sites, DOPPLER), cells.thresholds.period)
+    return (math.sqrt(2 * math.pi) / std).log() - (slow / std).square() / 2

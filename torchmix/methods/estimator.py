@@ -1,0 +1,118 @@
+"""The estimators, on one unbatched capture."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchmix.bounds.ambiguity import alias_offsets
+from torchmix.detection.aliases import Aliases
+from torchmix.detection.detector import Detector, Solution
+from torchmix.detection.report import report
+from torchmix.detection.rewiring import as_suspects, share_a_doppler, with_rivals
+from torchmix.detection.thresholds import Thresholds
+from torchmix.diagnosis.compensation import Compensation
+from torchmix.diagnosis.slips import mirror_message, misreading
+from torchmix.diagnosis.wiring import WRONG_ORDER, wiring_fault
+from torchmix.errors import is_out_of_memory
+from torchmix.fitting.fit import descend, objective_for
+from torchmix.fitting.settings import Effort
+from torchmix.imaging.classical import solve_one
+from torchmix.imaging.grid import Grid
+from torchmix.methods.baseline import fft_cfar
+from torchmix.methods.relax import coarse_targets, refine_cyclically
+from torchmix.model.status import Status
+from torchmix.receiver.capture import Capture
+from torchmix.receiver.likelihood import Likelihood
+from torchmix.results.result import Result
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """Checked settings, and what follows from the radar and the ADC layout alone."""
+
+    method: str
+    thresholds: Thresholds
+    offsets: Tensor
+    least: int
+    most: int
+    grid: Grid
+    exact: bool
+    propagation: str
+
+    def __call__(self, capture: Capture, noise_std: float | None = None) -> Result:
+        """Never raises, so that one bad element cannot cost a frame."""
+        if fault := capture.fault() or misreading(capture):
+            return Result(Status.INVALID_INPUT, message=fault)
+        methods = {"ml": self._maximum_likelihood, "mlikes-relax": self._mlikes_relax, "fft-cfar": self._fft_cfar}
+        try:
+            result = methods[self.method](capture, noise_std)
+        except (RuntimeError, ArithmeticError, ValueError, MemoryError) as error:
+            cause = "out of memory" if is_out_of_memory(error) else type(error).__name__
+            return Result(Status.FAILED, message=f"{cause}: {error}")
+        return replace(result, message="" if result.status == Status.CONVERGED else result.status.advice)
+
+    def detector(self, compensation: Compensation) -> Detector:
+        return Detector(compensation, self.thresholds, self.least, self.most, self.offsets, self.propagation)
+
+    def solve(self, likelihood: Likelihood, noise_std: float | None = None) -> tuple[Solution, Compensation]:
+        """By maximum likelihood."""
+        detector = self.detector(compensation := Compensation(likelihood))
+        return detector.solve(detector.start(noise_std)), compensation
+
+    @torch.inference_mode()
+    def _maximum_likelihood(self, capture: Capture, noise_std: float | None) -> Result:
+        """A raw frame's wiring is checked first. A range bin's is checked only if its result is odd."""
+        likelihood = Likelihood(capture)
+        result = None if capture.radar.is_raw else self._as_described(likelihood, noise_std)
+        finding = (
+            wiring_fault(capture, likelihood) if result is None or result.misfit or share_a_doppler(result) else None
+        )
+        if finding and not finding.is_confirmed(*map(self._first_gain, (Likelihood(finding.trial), likelihood))):
+            finding = None
+        if finding and finding.amended:
+            result = with_rivals([self._rewired(amended, noise_std) for amended in finding.amended])
+        result = result or self._as_described(likelihood, noise_std)
+        if finding and not finding.amended:
+            result = as_suspects(result, WRONG_ORDER)
+        mirrored = mirror_message(capture.radar, [target.range_m or 0 for target in result.targets])
+        return replace(result, misfit=tuple(filter(None, (finding and finding.message, mirrored, *result.misfit))))
+
+    def _rewired(self, capture: Capture, noise_std: float | None) -> Result:
+        offsets = alias_offsets(capture.radar, capture.high_precision, capture.valid)
+        return replace(self, offsets=offsets)._as_described(Likelihood(capture), noise_std)
+
+    def _first_gain(self, likelihood: Likelihood) -> float:
+        """The nats that the strongest echoes alone explain."""
+        detector = self.detector(Compensation(likelihood))
+        start = detector.start()
+        return start.cost - (detector.first_round(start) or start).cost
+
+    def _as_described(self, likelihood: Likelihood, noise_std: float | None) -> Result:
+        solution, compensation = self.solve(likelihood, noise_std)
+        return report(solution, self.thresholds, self._status(solution.fit.sources, solution.converged), compensation)
+
+    @torch.inference_mode()
+    def _fft_cfar(self, capture: Capture, noise_std: float | None) -> Result:
+        return fft_cfar(Likelihood(capture), self.thresholds, self.least, self.most)
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _mlikes_relax(self, capture: Capture, noise_std: float | None) -> Result:
+        image = solve_one(capture, self.grid, exact=self.exact)
+        if image.status == Status.NON_FINITE:
+            return Result(Status.NON_FINITE)
+        likelihood, aliases = Likelihood(capture), Aliases(self.thresholds, self.offsets)
+        on_grid = objective_for(likelihood, likelihood.steering.centred(), noise_std)
+        vector, converged = refine_cyclically(on_grid, *coarse_targets(on_grid, image, self.least, self.most))
+        objective, found = objective_for(likelihood, likelihood.fitted_steering(), noise_std), on_grid.split(vector)
+        vector = found._replace(coords=objective.axes.taken(found.coords, on_grid.axes)).vector()
+        fit = descend(objective, vector, Effort(20, 1e-3), fixed=len(vector) - 1)[0]
+        rivals = aliases.rivals(fit.polished(Effort(8, 0.05)))
+        solution = Solution(fit, lambda among: aliases.listed(fit, rivals))
+        return report(solution, self.thresholds, self._status(fit.order, converged))
+
+    def _status(self, count: int, converged: bool) -> Status:
+        if self.least < self.most <= count:
+            return Status.MAX_TARGETS
+        return Status.CONVERGED if converged and count >= self.least else Status.MAX_ITERATIONS

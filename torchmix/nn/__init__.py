@@ -1,0 +1,1 @@
+"""The mLIKES iterations as layers."""

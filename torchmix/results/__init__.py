@@ -1,0 +1,1 @@
+"""What an estimate reports: targets, results and their columns."""
