@@ -74,7 +74,8 @@ def thirty_targets() -> ScenePrior:
 
 def targets_in_image(image: tm.Image, truth: tm.Scene) -> int:
     """True targets within one grid step of one of the image's highest peaks, taking twice as many peaks as targets."""
-    rows, columns = find_peaks(image.amplitude.abs(), 2 * len(truth.angle))
+    cells, is_peak = find_peaks(image.amplitude.abs(), 2, 2 * len(truth.angle))
+    rows, columns = torch.unravel_index(cells[is_peak], image.grid.shape)
     nearest_row = (truth.angle[:, None] - image.grid.angle).abs().argmin(-1)
     nearest_column = wrap(truth.doppler[:, None] - image.grid.doppler).abs().argmin(-1)
     column_steps = (nearest_column[:, None] - columns + 1) % image.grid.shape[1]

@@ -1,5 +1,6 @@
 """Starts for mLIKES, and mLIKES as the start of the gridless estimator, on the paper's 30-target scene."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,8 +11,9 @@ import torchmix as tm
 from torchmix.detection.report import report
 from torchmix.diagnosis.compensation import Compensation
 from torchmix.fitting.settings import ROUGH
-from torchmix.imaging.classical import solve_one
-from torchmix.imaging.steps import Start
+from torchmix.imaging.classical import Solver
+from torchmix.imaging.sizes import plan_for
+from torchmix.imaging.weightings import MLIKES, Start
 from torchmix.methods.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator
 from torchmix.methods.relax import coarse_targets
 from torchmix.parallel import run_jobs
@@ -22,7 +24,9 @@ CHANGES = ({"noise": 0.001}, {"noise": 0.1}, {"noise": 1.0}, {"power": 1e-5}, {"
 
 
 def imaged(start: Start, outer: int, capture: tm.Capture) -> int:
-    return targets_in_image(solve_one(capture, tm.Grid.paper(), outer=outer, start=start), capture.truth)
+    grid = tm.Grid.paper()
+    solver = Solver(grid, plan_for(capture, grid), replace(MLIKES, outer=outer, start=start))
+    return targets_in_image(solver.one(capture), capture.truth)
 
 
 @torch.no_grad()
@@ -32,7 +36,7 @@ def estimated(seeds: int, outer: int, capture: tm.Capture) -> int:
     detector = settings.detector(Compensation(Likelihood(capture)))
     start = detector.start()
     if seeds:
-        image = solve_one(capture, settings.grid, outer=outer)
+        image = tm.mlikes(capture, outer=outer)
         start = coarse_targets(start.objective, image, seeds, seeds)[0].polished(ROUGH)
     found = report(detector.solve(start), settings.thresholds, tm.Status.CONVERGED)
     pairs = pair_up(capture, found.targets, settings.offsets)

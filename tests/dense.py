@@ -74,3 +74,20 @@ def mlikes(capture, grid, start, scale, outer, inner, nesterov):
             following, latest = (1 + np.sqrt(1 + 4 * t**2)) / 2, centre(alpha, eta)
             ahead, g, t = latest + (t - 1) / following * (latest - g), latest, following
     return alpha.reshape(grid.shape), (sigma, 1 / eta), np.array(objective)
+
+
+def relative(method, a, y, p, variance, outer):
+    """Weighted SPICE with one inner iteration, for precise (sample, snapshot) `y`. Gives alpha, and the last powers."""
+    for _ in range(outer):
+        inverse = np.linalg.inv((a * p) @ a.conj().T + variance * np.eye(len(a)))
+        likes, noise_likes = np.sum(a.conj() * (inverse @ a), 0).real, inverse.diagonal().real
+        w, w0 = {
+            "mlikes": (likes, noise_likes.sum()),
+            "spice": (np.sum(abs(a) ** 2, 0), len(a)),
+            "slim": (1 / p, len(a) / variance),
+            "iaa": (p * likes**2, np.sum(variance * noise_likes**2)),
+        }[method]
+        alpha = p[:, None] * (a.conj().T @ inverse @ y)
+        p = np.sqrt(np.mean(abs(alpha) ** 2, 1) / w)
+        variance = np.sqrt(np.sum(abs(y - a @ alpha) ** 2) / y.shape[1] / w0)
+    return alpha, p

@@ -6,7 +6,8 @@ from tests.helpers import ROOT
 LAYERS = [
     ("errors", "progress"),
     ("cluster",),
-    ("choices", "parallel", "linalg", "derivatives"),
+    ("choices", "parallel", "derivatives"),
+    ("linalg",),
     ("model",),
     ("receiver",),
     ("scenes",),

@@ -1,23 +1,40 @@
 """With meta as the default device, a tensor that does not follow its inputs cannot be combined with them."""
 
 import threading
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.data import default_collate
 
 import torchmix as tm
 from tests.helpers import SCENE, mask, places, record, relative_error, small_radar
 from torchmix import parallel
-from torchmix.imaging import problem
+from torchmix.imaging import forms, live, problem
+from torchmix.imaging.classical import Solver
+from torchmix.imaging.sizes import plan_for
+from torchmix.imaging.weightings import MLIKES, Start
 from torchmix.methods import frames
 from torchmix.model.steering import Steering
 
 GRID = tm.Grid.even_in_sine(16, 32)
 ADC = tm.MixedQuantizer(mask([0]), tm.level_thresholds(small_radar(), 2.0))
+SECTOR = tm.Grid(np.linspace(0, 0.6, 6), 16)
+DICTIONARY = tm.Dictionary(np.random.default_rng(0).normal(size=(4, 16, 30)))
+TDM = tm.Radar([0, 2], np.arange(4) / 2, tm.slow_time_code("tdm", 2, 64))
 CALLS = {
     "mlikes": lambda capture: tm.mlikes(capture, GRID, 12).amplitude,
+    "periodic code": lambda capture: tm.mlikes(periodic(capture), outer=3).amplitude,
+    "slim": lambda capture: tm.image(capture, "slim", GRID, 3).amplitude,
+    "spice": lambda capture: tm.image(capture, "spice", GRID, 3).amplitude,
+    "iaa": lambda capture: tm.image(capture, "iaa", GRID, 3).amplitude,
+    "dictionary": lambda capture: tm.mlikes(capture, DICTIONARY, 3).amplitude,
+    "snapshots": lambda capture: tm.mlikes(default_collate([capture] * 2), GRID, 3, snapshots=True).amplitude,
+    "sector": lambda capture: tm.mlikes(capture, SECTOR, 3).amplitude,
+    "peaks": lambda capture: tm.mlikes(capture, GRID, 3).peaks(2).angle,
     "approximate": lambda capture: tm.mlikes(capture, GRID, 3, exact=False).amplitude,
     "off grid": lambda capture: tm.mlikes(capture, GRID, 3, off_grid=True).amplitude,
     "prediction": tm.predict_thresholds,
@@ -29,6 +46,11 @@ CALLS = {
 }
 
 
+def periodic(capture):
+    samples, thresholds = (x.repeat(1, 4) for x in (capture.samples, capture.thresholds))
+    return tm.Capture(TDM, samples, capture.high_precision, thresholds)
+
+
 def on(device):
     return tm.Scene(SCENE.angle.to(device), SCENE.doppler, SCENE.amplitude)
 
@@ -36,7 +58,7 @@ def on(device):
 @pytest.mark.parametrize("precise", [(0,), ()])
 @pytest.mark.parametrize("name", CALLS)
 def test_no_tensor_is_made_on_the_default_device(name, precise, monkeypatch):
-    monkeypatch.setattr(problem, "_MAX_LIVE_ATOMS", 40)
+    monkeypatch.setattr(forms, "MAX_LIVE_ATOMS", 40)
     capture = record(precise=precise, noise_std=0.2)
     with torch.device("meta"):
         result = CALLS[name](capture)
@@ -44,23 +66,43 @@ def test_no_tensor_is_made_on_the_default_device(name, precise, monkeypatch):
 
 
 @pytest.mark.parametrize("precise", [(1,), (), (0, 1, 2, 3)])
-def test_the_iterations_run_on_a_device_whose_values_cannot_be_read(precise):
-    capture = record(precise=precise, noise_std=torch.tensor([0.1, 0.2])).to("meta")
-    net = tm.UnrolledMLIKES(capture.radar, GRID, 2, 2, learnable=True).to("meta")
+@pytest.mark.parametrize("radar", [small_radar(), TDM], ids=["dense", "Toeplitz"])
+def test_the_iterations_run_on_a_device_whose_values_cannot_be_read(precise, radar):
+    capture = record(radar, precise, noise_std=torch.tensor([0.1, 0.2])).to("meta")
+    net = tm.UnrolledMLIKES(radar, tm.Grid.even_in_sine(16, 2 * radar.pulses), 2, 2, learnable=True).to("meta")
     image = net(capture)
     image.amplitude.abs().sum().backward()
-    assert image.amplitude.is_meta and image.amplitude.shape == (2, 16, 32) and net.log_start.grad.is_meta
+    assert image.amplitude.is_meta and image.amplitude.shape == (2, 16, 2 * radar.pulses) and net.log_start.grad.is_meta
 
 
 def test_the_live_atoms_inner_loop_never_reads_a_value():
-    task = problem.Problem(record().to("meta"), GRID)
-    atoms = problem.LiveAtoms(task.dictionary, task.lags, torch.arange(9, device="meta"), 1)
-    state = task.steps.start(tm.imaging.steps.Start())
-    covariance = problem.LiveCovariance(atoms, state.power, task.steps.row_variance(state))
-    state = task.steps.outer(
-        state, covariance.weights(), covariance, lambda *x: problem.LiveCovariance(atoms, *x), [0.0], True
-    )
-    assert state.amplitude.is_meta and state.amplitude.shape == GRID.shape
+    capture = record().to("meta")
+    task = problem.Problem(capture, GRID, plan_for(capture, GRID))
+    split = live.Split(task.atoms, task.likelihood.precise, task.likelihood.present)
+    form = forms.Direct(partial(live.LiveCovariance, live.LiveAtoms(task.atoms, torch.arange(9, device="meta"), split)))
+    state = task.steps.start(Start())
+    covariance = form.factorize(state.power, task.steps.sample_variance(state))
+    state = task.steps.outer(state, covariance.weights(), form.solver(covariance), [0.0], True)
+    assert state.power.is_meta and state.power.shape == (16 * 32,)
+
+
+class Readbacks(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        self.count += operation.__name__.startswith(("_local_scalar_dense", "nonzero", "item", "is_nonzero"))
+        return operation(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("radar", [small_radar(), TDM], ids=["dense", "Toeplitz"])
+def test_the_waits_on_the_host_do_not_grow_with_the_batch(radar):
+    counts, grid = [], tm.Grid.even_in_sine(16, 64)
+    for bins in (2, 12):
+        batch = default_collate([record(radar, noise_std=0.2)] * bins)
+        with Readbacks() as mode:
+            Solver(grid, plan_for(batch, grid), replace(MLIKES, outer=3, inner=3)).batch(batch)
+        counts.append(mode.count)
+    assert 0 < counts[1] <= counts[0]
 
 
 def test_the_bound_and_the_simulation_follow_the_scene_to_its_device():
@@ -99,7 +141,7 @@ def test_deterministic_mode_gives_the_same_result_and_no_sum_lacks_an_order(name
 
 def test_the_approximate_inner_iterations_upload_nothing(monkeypatch):
     made, split = [], problem.Split
-    monkeypatch.setattr(problem, "_MAX_LIVE_ATOMS", 40)
+    monkeypatch.setattr(forms, "MAX_LIVE_ATOMS", 40)
     monkeypatch.setattr(problem, "Split", lambda *arguments: made.append(1) or split(*arguments))
     assert CALLS["approximate"](record()).isfinite().all() and made == [1]
 

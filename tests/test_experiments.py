@@ -1,12 +1,14 @@
 import importlib
 import re
 import sys
+from dataclasses import replace
 from functools import partial
 
 import pytest
 
 from tests.helpers import ROOT
-from torchmix.methods import estimator
+from torchmix.imaging.weightings import MLIKES
+from torchmix.methods import frames
 
 FILES = {
     "accuracy": None,
@@ -15,6 +17,7 @@ FILES = {
     "dynamic_range": "dynamic_range.png",
     "faults": None,
     "following": "following.png",
+    "image_methods": None,
     "measured": None,
     "off_grid": "off_grid.png",
     "paper_crb": "paper_crb.png",
@@ -35,6 +38,7 @@ EXPECTED = {
     "dynamic_range": ("2", 3, 30, 0),  # the bit rate of nine 2-bit ADCs and one of 12
     "faults": ("a dead receiver", 2, 100, 0),  # the percentage in which it is named
     "following": ("following", 1, 3.2, 1.5),  # the loss: no less than the 1.7 dB of signs on the echo, and far under 10
+    "image_methods": ("precise", 0, 100, 0),  # the percentage that mLIKES shows, of targets far above the noise
     "measured": ("Raw, precise", 2, 100, 0),  # the percentage of clear peaks kept
     "off_grid": ("off_grid=True", 0, 1, 0),  # the share shown
     "paper_crb": ("5 precise", 3, 2**0.5, 0.02),  # beside a strong target only the precise half informs
@@ -52,7 +56,7 @@ EXPECTED = {
 @pytest.mark.parametrize("name", sorted({path.stem for path in (ROOT / "experiments").glob("*.py")} - {"common"}))
 def test_quick_mode_prints_a_table_and_writes_its_file(name, tmp_path, monkeypatch, capsys):
     # No expected value is from the paper's two steps, so a rough image will do for them.
-    monkeypatch.setattr(estimator, "solve_one", partial(estimator.solve_one, outer=4))
+    monkeypatch.setattr(frames, "Solver", partial(frames.Solver, weighting=replace(MLIKES, outer=4)))
     monkeypatch.syspath_prepend(ROOT / "experiments")
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
     importlib.import_module(name).main()

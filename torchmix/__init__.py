@@ -3,11 +3,13 @@
 from importlib import import_module
 from types import ModuleType
 
+from torchmix import nn
 from torchmix.bounds.cramer_rao import Bound, crb
 from torchmix.bounds.fisher import fisher_information
 from torchmix.bounds.ranking import rank_placements
 from torchmix.errors import InputError
 from torchmix.fitting.refinement import refine
+from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image
 from torchmix.imaging.matched import matched_filter
@@ -19,7 +21,7 @@ from torchmix.methods.calibration import Calibration, calibrate
 from torchmix.methods.compression import range_bins
 from torchmix.methods.following import Following
 from torchmix.methods.frames import estimate
-from torchmix.methods.mlikes import mlikes
+from torchmix.methods.mlikes import image, mlikes
 from torchmix.methods.prediction import predict_thresholds
 from torchmix.model.codes import slow_time_code
 from torchmix.model.radar import Radar
@@ -43,6 +45,7 @@ __all__ = [
     "Bound",
     "Calibration",
     "Capture",
+    "Dictionary",
     "Estimate",
     "Following",
     "Grid",
@@ -61,6 +64,7 @@ __all__ = [
     "estimate",
     "fast_time_code",
     "fisher_information",
+    "image",
     "level_thresholds",
     "load_capture",
     "load_design",
@@ -69,6 +73,7 @@ __all__ = [
     "matched_filter",
     "mlikes",
     "monte_carlo",
+    "nn",
     "open_recording",
     "predict_thresholds",
     "quantize",

@@ -19,13 +19,22 @@ def is_transformed() -> bool:
 
 def is_traced(*tensors: Tensor | None) -> bool:
     """Whether any mode may differentiate through these. `no_grad` does not stop the forward mode."""
-    if torch.is_inference_mode_enabled():
+    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
         return False
-    return is_transformed() or any(
-        (x.requires_grad and torch.is_grad_enabled()) or unpack_dual(x).tangent is not None
-        for x in tensors
-        if x is not None
-    )
+    given = [x for x in tensors if x is not None]
+    return (torch.is_grad_enabled() and any(x.requires_grad for x in given)) or is_forward_or_transformed(*given)
+
+
+def is_forward_or_transformed(*tensors: Tensor) -> bool:
+    """Whether any mode but the plain reverse one may. Compiled code has no other."""
+    if torch.compiler.is_compiling():
+        return False
+    return is_transformed() or any(unpack_dual(x).tangent is not None for x in tensors)
+
+
+def refinement_steps() -> int:
+    """The orders of derivatives that a solve must get right. Compiled code refuses a second."""
+    return 1 if torch.compiler.is_compiling() else 2
 
 
 @torch.no_grad()
@@ -38,6 +47,10 @@ def refuse_derivatives(name: str, instead: str, *holders: object) -> None:
 @contextmanager
 def without_autocast() -> Iterator[None]:
     """Autocast and TF32 take matrix products to three digits, which no bound or fit survives. Also a decorator."""
+    if torch.compiler.is_compiling():  # a graph cannot hold a setting of the process
+        with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+            yield
+        return
     with ExitStack() as stack:
         for device in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device):
@@ -78,7 +91,7 @@ _full_precision = _FullPrecision()
 
 def up_to_second_order(values: Tensor, name: str) -> Tensor:
     """The same values, of which a third derivative is an error."""
-    return values + _Zero.apply(values, 2, name) if is_traced(values) else values
+    return values + _Zero.apply(values, 2, name) if is_traced(values) and not torch.compiler.is_compiling() else values
 
 
 class _Zero(torch.autograd.Function):

@@ -9,8 +9,9 @@ import os
 import signal
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
@@ -27,6 +28,7 @@ from torchmix.progress import progress_bar, steps_on
 
 _POOL_START_SECONDS = 3.0  # new workers must import torch; shorter work stays in this process
 _MAX_POOL_LOSSES = 3
+_MAX_THREADS = 4  # more would wait for the interpreter's lock
 _pool_is_warm = False
 _lock, _thread_counts = threading.Lock(), list[int]()  # one for each running job
 _spare_cores: ContextVar[ThreadPoolExecutor | None] = ContextVar("spare_cores", default=None)
@@ -42,6 +44,7 @@ def run_jobs(
     workers: int | None = None,
     cluster: "Cluster | None" = None,
     progress: str | None = None,
+    prefer_threads: bool = False,
 ) -> Iterator[tuple[int, Any]]:
     """Yield `(key, work(job(key)))` once for each key, as they finish. Only a few jobs exist at any time.
 
@@ -49,12 +52,16 @@ def run_jobs(
         workers: local processes. By default all cores, if there is enough work to repay starting them.
         cluster: a Dask `Client`, or the address of a running scheduler, to use in their place.
         progress: the label of a progress bar on standard error.
+        prefer_threads: the work is mostly large operations on tensors, so by default a few cores take threads, which
+            start at once and share their memory.
     """
     if workers is not None:
         require_count("workers", workers)
     with progress_bar(None, progress, len(keys)) as bar:
         if cluster:
             results = on_cluster(partial(_run, work), job, keys, cluster)
+        elif prefer_threads and workers is None and 1 < joblib.cpu_count() <= _MAX_THREADS:
+            results = _on_threads(work, job, keys, joblib.cpu_count())
         else:
             results = _locally(work, job, keys, workers, bar)
         with closing(results):
@@ -109,6 +116,22 @@ def _locally(
         with steps_on(bar):
             result = _run(work, key, job(key), count)
         yield result
+
+
+def _on_threads(
+    work: Callable[[Any], Any], job: Callable[[int], Any], keys: Sequence[int], count: int
+) -> Generator[tuple[int, Any], None, None]:
+    with ThreadPoolExecutor(count) as threads:
+        waiting = deque[Future[tuple[int, Any]]]()
+        try:
+            for key in keys:
+                waiting.append(threads.submit(_run, work, key, job(key)))
+                if len(waiting) > 2 * count:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            threads.shutdown(cancel_futures=True)
 
 
 def _on_pool(

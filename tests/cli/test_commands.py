@@ -68,7 +68,7 @@ def test_image_writes_arrays_and_pictures(cli, method):
         pytest.approx(1.1, abs=0.1),
     )
     assert stored["bins"].tolist() == [1, 2]
-    assert_pictures("image", "image_1.png", "image_2.png", "range_angle.png")
+    assert_pictures("image", "image_1.png", "image_2.png", "range_angle.png", "range_doppler.png")
 
 
 def test_crb_prints_the_librarys_bound_and_names_a_singular_problem(cli):

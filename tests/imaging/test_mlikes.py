@@ -7,8 +7,8 @@ import torch
 import torchmix as tm
 from tests import dense
 from tests.helpers import mask, rebuilt, record, relative_error, rescaled, small_radar
-from torchmix.imaging import problem
-from torchmix.imaging.steps import Start
+from torchmix.imaging import forms
+from torchmix.imaging.weightings import Start
 from torchmix.receiver.likelihood import Likelihood
 
 GRID = tm.Grid.even_in_sine(16, 32)
@@ -31,7 +31,7 @@ def test_iterates_match_the_literal_algorithm(uneven, precise, nesterov):
 @pytest.mark.parametrize("precise", [(0,), (), (1, 2)])
 def test_a_long_run_among_the_live_atoms_still_matches(precise, monkeypatch):
     made = []
-    monkeypatch.setattr(problem, "LiveAtoms", lambda *args, real=problem.LiveAtoms: made.append(1) or real(*args))
+    monkeypatch.setattr(forms, "LiveAtoms", lambda *args, real=forms.LiveAtoms: made.append(1) or real(*args))
     capture = record(precise=precise, noise_std=0.3)
     scale = float(Likelihood(capture).scale)
     expected = dense.mlikes(capture, GRID, Start(), scale, 16, 10, True)[0] * scale
@@ -57,7 +57,7 @@ def test_scaling_the_data_scales_the_answer(precise, factor):
 
 @pytest.mark.parametrize("options", [{}, {"exact": False}, {"dtype": torch.float32}], ids=str)
 def test_targets_on_the_grid_are_imaged_at_their_amplitudes(options, monkeypatch):
-    monkeypatch.setattr(problem, "_MAX_LIVE_ATOMS", 40)
+    monkeypatch.setattr(forms, "MAX_LIVE_ATOMS", 40)
     capture = record(scene=ON_GRID, noise_std=0.02).to(dtype=options.get("dtype"))
     image = tm.mlikes(capture, GRID, exact=options.get("exact"))
     assert image.amplitude[[11, 4], [21, 6]].tolist() == pytest.approx([1, 0.4j], abs=0.05)

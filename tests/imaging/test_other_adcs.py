@@ -8,8 +8,8 @@ import torchmix as tm
 from tests import dense
 from tests.helpers import mask, relative_error
 from tests.receivers import BANKS, RADAR, bank, edges, log_chance, recorded
-from torchmix.imaging import problem
-from torchmix.imaging.steps import Start
+from torchmix.imaging import forms
+from torchmix.imaging.weightings import Start
 from torchmix.receiver.likelihood import Likelihood
 
 GRID = tm.Grid.even_in_sine(24, 16)
@@ -62,7 +62,7 @@ def literal(capture, scale, outer, inner):
 @pytest.mark.parametrize("name", BANKS)
 def test_iterates_match_the_dense_form_also_among_the_live_atoms(name, monkeypatch):
     made = []
-    monkeypatch.setattr(problem, "LiveAtoms", lambda *args, real=problem.LiveAtoms: made.append(1) or real(*args))
+    monkeypatch.setattr(forms, "LiveAtoms", lambda *args, real=forms.LiveAtoms: made.append(1) or real(*args))
     capture = recorded(name, scene=ON_GRID)
     amplitude, objective = literal(capture, float(Likelihood(capture).scale), 14, 8)
     image = tm.mlikes(capture, GRID, 14, 8, 0, nesterov=False)
@@ -74,7 +74,7 @@ def test_iterates_match_the_dense_form_also_among_the_live_atoms(name, monkeypat
 @pytest.mark.parametrize("exact", [True, False])
 @pytest.mark.parametrize("name", BANKS)
 def test_targets_on_the_grid_are_imaged_at_their_amplitudes(name, exact, monkeypatch):
-    monkeypatch.setattr(problem, "_MAX_LIVE_ATOMS", 40)
+    monkeypatch.setattr(forms, "MAX_LIVE_ATOMS", 40)
     image = tm.mlikes(recorded(name, 0.05, ON_GRID), GRID, 20, exact=exact)
     assert image.amplitude[[15, 6], [11, 3]].tolist() == pytest.approx([1, 0.4j], abs=0.1)
 

@@ -244,7 +244,8 @@ def test_the_commands_take_a_planar_boards_recording(cli):
     Path("long.bin").write_bytes(Path("a.bin").read_bytes() * 3)
     cli("estimate long.bin --radar p.cfg --board awr1843 --method fft-cfar --workers 1 --out long")
     assert Path("long/overview.png").exists()
-    assert "one row" in cli(f"image {given} --bins 1 --calibration gains.npz --out maps").err
+    assert cli(f"image {given} --bins 1 --calibration gains.npz --out maps").code == 0
     with np.load("maps/maps.npz") as maps:
+        assert maps["range_elevation_db"].shape[-1] == len(maps["elevation_deg"]) and maps["format_version"] == 4
         assert maps["angle_deg"][maps["range_angle_db"][0].max(0).argmax()] == pytest.approx(17.2, abs=2)
     assert "need --board" in cli("estimate a.bin --radar p.cfg").err

@@ -34,8 +34,8 @@ def test_range_bins_of_a_planar_array_give_elevation():
     scene = tm.Scene([0.4, -0.2], [1.0, -2.0], [1, 0.3], elevation=[0.25, -0.1])
     found = tm.estimate(tm.simulate(radar, scene, precise(radar), 0.01))
     assert [target.elevation for target in found.targets] == pytest.approx([0.25, -0.1], abs=0.01)
-    with pytest.raises(tm.InputError, match="planar"):
-        tm.mlikes(tm.simulate(radar, scene, precise(radar), 0.01))
+    peaks = tm.mlikes(tm.simulate(radar, scene, precise(radar), 0.01), outer=6).peaks(2)
+    assert peaks.elevation.tolist() == pytest.approx([0.25, -0.1], abs=0.1)
 
 
 def test_rows_a_wavelength_apart_list_the_other_elevation():

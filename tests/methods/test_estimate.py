@@ -175,7 +175,8 @@ def test_relax_stays_within_half_a_grid_step_of_its_peak():
 def test_peaks_wrap_in_doppler_but_not_in_angle():
     height = torch.zeros(4, 6)
     height[0, 0], height[0, 5], height[3, 0], height[2, 2], height[2, 3] = 5, 6, 4, 1, 1
-    assert torch.stack(find_peaks(height, 9), 1).tolist() == [[0, 5], [3, 0], [2, 2]]
+    cells, is_peak = find_peaks(height, 2, 9)
+    assert [divmod(cell, height.shape[1]) for cell in cells[is_peak].tolist()] == [(0, 5), (3, 0), (2, 2)]
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,9 @@
-"""Form mLIKES or matched-filter images, and maps of raw frames, as arrays and pictures."""
+"""Form images by mLIKES, SPICE, SLIM, IAA or the matched filter, and maps of raw frames, as arrays and pictures."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from torchmix.bounds.ambiguity import alias_warning
 from torchmix.cli import raw_image
@@ -20,31 +19,30 @@ from torchmix.cli.options import (
     refuse_unused,
 )
 from torchmix.errors import MAX_MEMORY_GB, MAX_RAW_MEMORY_GB
-from torchmix.imaging.classical import INNER, OUTER, TOLERANCE
+from torchmix.imaging.classical import TOLERANCE
 from torchmix.imaging.grid import Grid
-from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES, Image
+from torchmix.imaging.image import APPROXIMATE, MATCHED_FILTER, RELATIVE_AMPLITUDES, Image
 from torchmix.imaging.matched import matched_filter
-from torchmix.imaging.peaks import find_peaks, gathered_peaks
+from torchmix.imaging.weightings import WEIGHTINGS
 from torchmix.io.atomic import check_outputs
 from torchmix.io.results import save_image
-from torchmix.methods.mlikes import mlikes
-from torchmix.model.phases import wrap
+from torchmix.methods import mlikes
 from torchmix.model.radar import Radar
-from torchmix.model.steering import Steering
+from torchmix.model.scene import Scene
 
-_TITLES = {"mlikes": "mLIKES", "matched-filter": "Matched filter"}
 _LISTED_PEAKS = 8
+_VIEWS = {"range_angle.png": False, "range_doppler.png": True}  # and whether it is that of the Doppler
 _MLIKES_OPTIONS = ["outer", "inner", "tol", "off_grid", "nesterov", "cluster"]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_capture_options(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="DIR")
-    parser.add_argument("--method", choices=_TITLES, default="mlikes")
+    parser.add_argument("--method", choices=[*WEIGHTINGS, MATCHED_FILTER], default="mlikes")
     parser.add_argument("--range-m", type=float, nargs="+", help="of a raw frame, also image the bins at these ranges")
     parser.add_argument("--format", choices=("npz", "mat"), default="npz", help="of the arrays")
-    parser.add_argument("--outer", type=int, default=OUTER, help="the most outer iterations; default %(default)s")
-    parser.add_argument("--inner", type=int, default=INNER, help="inner iterations in each; default %(default)s")
+    parser.add_argument("--outer", type=int, help=f"the most outer iterations; default {_defaults('outer')}")
+    parser.add_argument("--inner", type=int, help=f"inner iterations in each; default {_defaults('inner')}")
     parser.add_argument("--tol", type=float, default=TOLERANCE, help="default %(default)s")
     parser.add_argument(
         "--off-grid", action="store_true", help="fit the point targets first, so that they leave no ghosts"
@@ -71,19 +69,21 @@ def run(options: Namespace) -> int:
     else:
         refuse_unused(options, ["range_m"], "range bins, which --bins chooses")
     check_outputs(
-        [arrays, out / "range_angle.png", *selection.pictures(out, "image").values()], capture_inputs(options)
+        [arrays, *(out / name for name in _VIEWS), *selection.pictures(out, "image").values()], capture_inputs(options)
     )
     capture = placed(selection.capture, options)
     if grid is not None and capture.radar.pulses == 1:  # its Dopplers would all be the same atom
-        grid = Grid(grid.angle, 1)
-    if options.method == "mlikes":
+        grid = Grid(grid.angle, 1, grid.elevation)
+    if options.method in WEIGHTINGS:
         passed = (*_MLIKES_OPTIONS, "max_memory_gb", "workers")
-        image = mlikes(capture, grid, progress=True, **{name: getattr(options, name) for name in passed})
+        image = mlikes.image(
+            capture, options.method, grid, progress=True, **{name: getattr(options, name) for name in passed}
+        )
     else:
         refuse_unused(options, _MLIKES_OPTIONS, "the matched filter")
         image = matched_filter(capture, grid, max_memory_gb=options.max_memory_gb)
     save_image(arrays, image, capture.radar, capture.range_m, selection.bins)
-    _show(out, selection, image, _TITLES[options.method])
+    _show(out, selection, image)
     note(f"wrote {arrays.name} and pictures in {out}")
     if image.relative_amplitude.any():
         warn(RELATIVE_AMPLITUDES)
@@ -92,7 +92,7 @@ def run(options: Namespace) -> int:
     return warn_of_statuses(np.array(image.status, object).flat)
 
 
-def _show(out: Path, selection: Selection, image: Image, method: str) -> None:
+def _show(out: Path, selection: Selection, image: Image) -> None:
     from torchmix.plots.angle_doppler import image_figure
     from torchmix.plots.figures import save_figure
     from torchmix.plots.range_angle import images_figure
@@ -102,25 +102,27 @@ def _show(out: Path, selection: Selection, image: Image, method: str) -> None:
         capture, part = selection.capture.element(key), image[local[key]]
         name = element_name(indices[key], None if capture.range_m is None else float(capture.range_m))
         print(f"{name}: highest peaks, {part.status}")
-        _print_peaks(part, capture.radar, is_sparse=method == _TITLES["mlikes"])
-        save_figure(path, image_figure(part, f"{method}: {name}", capture))
-    if len(indices) > 1:
-        save_figure(out / "range_angle.png", images_figure(image, *selection.rows(), method))
+        _print_peaks(part.peaks(_LISTED_PEAKS), capture.radar)
+        save_figure(path, image_figure(part, f"{image.title}: {name}", capture))
+    for name, by_doppler in _VIEWS.items() if len(indices) > 1 else ():
+        save_figure(out / name, images_figure(image, *selection.rows(), image.title, by_doppler=by_doppler))
 
 
-def _print_peaks(image: Image, radar: Radar, is_sparse: bool) -> None:
-    amplitude, grid = image.amplitude.to("cpu", torch.complex128), image.grid
-    if is_sparse:
-        steering = Steering.of(radar, amplitude.device, torch.float64)
-        (sine, doppler), size = gathered_peaks(amplitude, grid, steering, _LISTED_PEAKS)
-    else:
-        rows, columns = find_peaks(amplitude.abs(), _LISTED_PEAKS)
-        sine, doppler, size = grid.angle[rows].sin(), grid.doppler[columns], amplitude[rows, columns]
-    table = {
-        "angle (deg)": [f"{angle:z.2f}" for angle in sine.asin().rad2deg().tolist()],
-        "Doppler (rad)": [f"{value:z.3f}" for value in wrap(doppler).tolist()],
-        "power (dB)": [f"{power:z.1f}" for power in (20 * size.abs().log10()).tolist()],
+def _print_peaks(peaks: Scene, radar: Radar) -> None:
+    size = peaks.amplitude.abs()
+    columns = {
+        "angle (deg)": (peaks.angle.rad2deg(), 2),
+        "elevation (deg)": (None if peaks.elevation is None else peaks.elevation.rad2deg(), 2),
+        "Doppler (rad)": (peaks.doppler if radar.pulses > 1 else None, 3),
+        "power (dB)": (20 * size.log10(), 1),
     }
-    if radar.pulses == 1:
-        del table["Doppler (rad)"]
+    table = {
+        name: [f"{value:z.{digits}f}" for value in values[size > 0].tolist()]
+        for name, (values, digits) in columns.items()
+        if values is not None
+    }
     print_table(list(table), zip(*table.values(), strict=True))
+
+
+def _defaults(limit: str) -> str:
+    return ", ".join(f"{getattr(weighting, limit)} for {name}" for name, weighting in WEIGHTINGS.items())

@@ -22,7 +22,7 @@ from torchmix.methods.frames import DEFAULT_FALSE_ALARM_RATE, METHODS
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.recording import Recording
 
-MAX_PICTURES = 8  # more bins than this get the range-angle picture alone
+MAX_PICTURES = 8  # more bins than this get the views of the whole frame alone
 
 
 _Source = TypeVar("_Source", bound=Capture | Recording)
@@ -140,7 +140,8 @@ def add_compute_options(parser: ArgumentParser) -> None:
     add_worker_options(parser)
     parser.add_argument("--precision", choices=("float64", "float32"), default="float64")
     parser.add_argument(
-        "--grid", help="the imaging grid: paper, or a size such as 200x256; by default from the aperture"
+        "--grid",
+        help="paper, angles x Dopplers as 200x256, or elevations first as 7x16x256; by default from the aperture",
     )
     parser.add_argument(
         "--max-memory-gb", type=float, help=f"default {MAX_MEMORY_GB:g}, or {MAX_RAW_MEMORY_GB:g} for raw frames"
@@ -150,7 +151,9 @@ def add_compute_options(parser: ArgumentParser) -> None:
 def read_device(options: Namespace) -> torch.device:
     try:
         device = torch.device(options.device)
-        torch.zeros(1, dtype=torch.complex64, device=device).cpu()
+        if device.type == "mps":
+            raise RuntimeError("MPS has no float64, which the solvers need even for samples in float32; use cpu")
+        torch.zeros(1, dtype=torch.complex128, device=device).cpu()
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         raise InputError(f"device {options.device!r} is not available: {str(error).splitlines()[0]:.120}") from error
     return device
@@ -163,10 +166,11 @@ def placed(capture: _Source, options: Namespace) -> _Source:
 def read_grid(options: Namespace) -> Grid | None:
     if options.grid in (None, "paper"):
         return options.grid and Grid.paper()
-    angles, _, dopplers = options.grid.lower().partition("x")
-    if not (angles.isdecimal() and dopplers.isdecimal()):
-        raise InputError(f"--grid {options.grid!r} is neither paper nor a size such as 200x256")
-    return Grid.even_in_sine(int(angles), int(dopplers))
+    sizes = options.grid.lower().split("x")
+    if len(sizes) not in (2, 3) or not all(size.isdecimal() for size in sizes):
+        raise InputError(f"--grid {options.grid!r} is neither paper nor a size such as 200x256, or 7x16x256 if planar")
+    *elevations, angles, dopplers = map(int, sizes)
+    return Grid.even_in_sine(angles, dopplers, *elevations)
 
 
 def add_method_options(parser: ArgumentParser) -> None:

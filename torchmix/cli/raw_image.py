@@ -11,11 +11,10 @@ from torchmix.errors import InputError
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import RELATIVE_AMPLITUDES
 from torchmix.io.arrays import write_arrays
-from torchmix.io.limits import SECOND_VERSION
-from torchmix.methods.compression import range_bins, widest_row
+from torchmix.io.limits import ELEVATION_IMAGE_VERSION, SECOND_VERSION
+from torchmix.methods.compression import range_bins
 from torchmix.methods.frames import estimate
 from torchmix.methods.maps import MAPS, frame_maps
-from torchmix.model.radar import require_linear_array
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
 
@@ -27,10 +26,7 @@ def outputs(options: Namespace, selection: Selection) -> list[Path]:
 def write_maps(options: Namespace, selection: Selection, grid: Grid | None) -> Selection | None:
     """Returns the range bins that `--range-m` names, if any."""
     capture = placed(selection.capture, options)
-    if capture.radar.is_planar and options.board:
-        capture = widest_row(capture)
-        note(f"a map has one angle axis, so it uses only the antennas of one row: {capture.radar}")
-    require_linear_array(radar := capture.radar, "a map")
+    radar = capture.radar
     spacing = radar.range_period_m / radar.sample_shape[2]
     ranges, count = options.range_m or [], radar.range_bins
     if ranges and len(selection.indices()) > 1:
@@ -46,8 +42,13 @@ def write_maps(options: Namespace, selection: Selection, grid: Grid | None) -> S
             chosen = Selection(bins[numbers], numbers, selection.gains)
     if not Likelihood(capture.element(0)).has_scale:
         warn(RELATIVE_AMPLITUDES)
-    arrays = {key: np.stack([own[key] for own in maps]).reshape(*capture.batch_shape, count, -1) for key in MAPS}
-    write_arrays(outputs(options, selection)[0], maps[0] | arrays | {"format_version": np.array(SECOND_VERSION)})
+    arrays = {
+        key: np.stack([own[key] for own in maps]).reshape(*capture.batch_shape, count, -1)
+        for key in MAPS
+        if key in maps[0]
+    }
+    version = ELEVATION_IMAGE_VERSION if radar.is_planar else SECOND_VERSION
+    write_arrays(outputs(options, selection)[0], maps[0] | arrays | {"format_version": np.array(version)})
     _draw(options, selection, capture, maps)
     note(f"wrote maps.{options.format} and pictures of up to {MAX_PICTURES} frames in {options.out}")
     return chosen
@@ -58,7 +59,7 @@ def _draw(options: Namespace, selection: Selection, capture: Capture, maps: list
     from torchmix.plots.maps import maps_figure
 
     for key, path in selection.pictures(options.out, "maps").items():
-        if np.isfinite(maps[key][MAPS[0]]).any():
+        if np.isfinite(maps[key]["range_doppler_db"]).any():
             found = estimate(capture.element(key), max_memory_gb=options.max_memory_gb, progress=True)
             name = element_name(selection.indices()[key], None, raw=True)
             save_figure(path, maps_figure(maps[key], found.results[0], name))

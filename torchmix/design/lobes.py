@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmix.bounds.ambiguity import slow_time
 from torchmix.errors import InputError
-from torchmix.imaging.dictionary import Dictionary
+from torchmix.imaging.atoms import GridAtoms
 from torchmix.imaging.grid import Grid
 from torchmix.model.phases import wrap
 from torchmix.model.radar import Radar
@@ -42,8 +42,8 @@ class WrongLobes:
         self._snr = abs_squared(amplitude) / noise_std.to(coords)[..., None] ** 2 * steering.pulse_energy
         self._atoms = self._steering.factors(coords[..., :2, :]).slow[..., 0, 0, :, :]
         with torch.no_grad():
-            grid = Grid.for_radar(radar, per_angle_cell=2, per_doppler_cell=2, least_angles=16)
-            self._dictionary = Dictionary(Steering.of(radar, coords.device, torch.float32), grid)
+            self._grid = grid = Grid.for_radar(radar, per_angle_cell=2, per_doppler_cell=2, least_angles=16)
+            self._on_grid = GridAtoms(Steering.of(radar, coords.device, torch.float32), grid.directions, grid.shape[1])
 
     def squared_errors(self, shares: Tensor) -> Tensor:
         """(scene, 2 target), of the angles and then the Dopplers, from the samples' (scene, rx, pulse) shares."""
@@ -66,9 +66,11 @@ class WrongLobes:
 
     def _lobes(self, weighted: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
         """The highest peaks (2, scene, target, lobe) of the response, and a mask of those that are other lobes."""
-        grid, dictionary = self._dictionary.grid, self._dictionary
-        energy = (shares.sum(-2).float() @ dictionary.pulse_power.mT)[:, None, :, None]
-        height = abs_squared(dictionary.adjoint(weighted.to(torch.complex64))) / energy.clamp_min(1e-30)
+        grid, atoms = self._grid, self._on_grid
+        energy = (shares.sum(-2).float() @ atoms.pulse_power.mT)[:, None, :, None]
+        height = abs_squared(atoms.adjoint(weighted.to(torch.complex64))).unflatten(-1, grid.shape) / energy.clamp_min(
+            1e-30
+        )
         around = torch.maximum(height, torch.maximum(height.roll(1, -1), height.roll(-1, -1)))
         around = torch.nn.functional.pad(around, (0, 0, 1, 1))
         is_peak = (height > around[..., :-2, :]) & (height >= around[..., 2:, :]) & (height == around[..., 1:-1, :])

@@ -1,134 +1,89 @@
-"""Classical mLIKES: the loop around the steps, and its stopping rule."""
+"""Classical mLIKES: the loop around the steps, in which each element of a batch has its own stop."""
 
-import math
-from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.cluster import Cluster
 from torchmix.derivatives import without_autocast
-from torchmix.errors import InputError, require_count, require_memory
+from torchmix.errors import InputError, require_count
+from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.grid import Grid
-from torchmix.imaging.image import Image, status_array
-from torchmix.imaging.problem import MAX_EXACT_SAMPLES, Problem, memory_needed
-from torchmix.imaging.steps import Start
-from torchmix.model.radar import require_range_bins
+from torchmix.imaging.image import Image, stacked_images, status_array
+from torchmix.imaging.problem import Problem
+from torchmix.imaging.sizes import Plan, fallback_plan
+from torchmix.imaging.steps import Iterate
+from torchmix.imaging.weightings import MLIKES, Weighting
 from torchmix.model.status import Status
-from torchmix.parallel import run_jobs
 from torchmix.progress import progress_bar
-from torchmix.receiver.capture import Capture, standalone
+from torchmix.receiver.batching import stacked_captures
+from torchmix.receiver.capture import Capture
 
-OUTER, INNER, TOLERANCE = 50, 10, 1e-4  # the paper's limits and stopping rule
-
-
-@without_autocast()
-def image_each(
-    capture: Capture,
-    grid: Grid | None,
-    solver: Callable[..., Image],
-    *,
-    outer: int,
-    inner: int,
-    tol: float,
-    nesterov: bool,
-    exact: bool | None,
-    max_memory_gb: float,
-    workers: int | None,
-    cluster: "Cluster | None",
-    progress: bool,
-) -> Image:
-    """The images of a batch, by a solver that takes the arguments of `solve_one`. `mlikes` explains the others."""
-    require_count("outer", outer)
-    require_count("inner", inner)
-    if not tol >= 0:
-        raise InputError(f"tol must not be negative, but is {tol}")
-    grid = grid or Grid.for_radar(capture.radar)
-    exact = check_size(capture, grid, exact, max_memory_gb)
-    batch, count = capture.batch_shape, math.prod(capture.batch_shape)
-    size = count * math.prod(grid.shape) * capture.samples.element_size()
-    require_memory(f"{count} images", size, max_memory_gb, "image fewer bins at a time, or raise max_memory_gb")
-    solve = partial(solver, grid=grid, outer=outer, inner=inner, tol=tol, nesterov=nesterov, exact=exact)
-
-    real = capture.samples.real
-    amplitude = capture.samples.new_full((count, *grid.shape), torch.nan)
-    noise, objective = real.new_full((count, 2), torch.nan), real.new_full((count, outer + 1), torch.nan)
-    relative, statuses = real.new_zeros(count, dtype=torch.bool), [Status.INVALID_INPUT] * count
-    usable = capture.usable().flatten().nonzero()[:, 0].tolist()
-    if count == 1 and cluster is None:  # one image may use every thread
-        results = iter([(key, solve(capture.element(key), progress=progress)) for key in usable])
-    else:
-        workers = workers if real.is_cpu else 1
-        label = "imaging" if progress else None
-        results = run_jobs(
-            solve,
-            lambda key: standalone(capture.element(key), "cpu" if cluster else None),
-            usable,
-            workers=workers,
-            cluster=cluster,
-            progress=label,
-        )
-    for key, image in results:
-        amplitude[key], noise[key], objective[key] = image.amplitude, image.noise, image.objective
-        relative[key], statuses[key] = image.relative_amplitude, Status(str(image.status))
-    return Image(
-        amplitude=amplitude.view(*batch, *grid.shape),
-        grid=grid,
-        noise=noise.view(*batch, -1),
-        objective=objective.view(*batch, -1),
-        status=status_array(statuses, batch),
-        relative_amplitude=relative.view(batch),
-        approximate=not exact,
-    )
+TOLERANCE = 1e-4  # the paper's stopping rule
+_STATUSES = (Status.MAX_ITERATIONS, Status.CONVERGED, Status.NON_FINITE)
 
 
-def check_size(capture: Capture, grid: Grid, exact: bool | None, max_memory_gb: float) -> bool:
-    """Refuse a problem that is too large or whose grid does not fit. Returns whether it is solved exactly."""
-    require_range_bins(capture.radar, "mLIKES")
-    receivers, pulses = capture.samples.shape[-2:]
-    grid.require_pulses(pulses)
-    if exact is None:
-        exact = receivers * pulses <= MAX_EXACT_SAMPLES and memory_needed(capture, grid, True) <= max_memory_gb * 1e9
-    what = f"mLIKES on {receivers} receivers x {pulses} pulses and {grid}"
-    advice = "use fewer pulses or a coarser grid, or raise max_memory_gb"
-    require_memory(what, memory_needed(capture, grid, exact), max_memory_gb, advice)
-    return exact
+@dataclass(frozen=True)
+class Solver:
+    """The settings of `image`, which explains them. The weighting holds the limits on the iterations."""
 
+    grid: Grid | Dictionary
+    plan: Plan
+    weighting: Weighting = MLIKES
+    tol: float = TOLERANCE
+    nesterov: bool = True
+    snapshots: bool = False
 
-@torch.inference_mode()
-def solve_one(
-    capture: Capture,
-    grid: Grid,
-    *,
-    outer: int = OUTER,
-    inner: int = INNER,
-    tol: float = TOLERANCE,
-    nesterov: bool = True,
-    exact: bool = True,
-    start: Start = Start(),  # noqa: B008
-    progress: bool = False,
-    known: Tensor | None = None,
-) -> Image:
-    """mLIKES on an unbatched capture, less any known echo. The host waits only between outer iterations."""
-    problem = Problem(capture, grid, exact, known)
-    steps = problem.steps
-    state = steps.start(start)
-    factorize = problem.cheapest(state.power, None)
-    # The image of mere noise dies away, and would never settle against its own norm.
-    least_norm = 0.0 if known is None else 1 / float(problem.dictionary.sample_power.mean())
-    objective, status, change = [], Status.MAX_ITERATIONS, math.inf
-    for iteration in progress_bar(range(outer + 1), "mLIKES" if progress else None, outer + 1):
-        covariance = factorize(state.power, steps.row_variance(state))
-        objective.append(state.fit + covariance.log_det())
-        if not objective[-1].isfinite():
-            status = Status.NON_FINITE
-        elif change < tol:
-            status = Status.CONVERGED
-        if status != Status.MAX_ITERATIONS or iteration == outer:
-            break
-        weights = covariance.weights()
-        factorize = problem.cheapest(state.power, weights.atoms)
-        before, state = state.power, steps.outer(state, weights, covariance, factorize, [0.0] * (inner - 1), nesterov)
-        change = float((state.power - before).norm() / before.norm().clamp_min(least_norm))
-    return problem.image(state, objective + objective[-1:] * (outer + 1 - len(objective)), status)
+    def __post_init__(self) -> None:
+        require_count("outer", self.weighting.outer)
+        require_count("inner", self.weighting.inner)
+        if not self.tol >= 0:
+            raise InputError(f"tol must not be negative, but is {self.tol}")
+
+    def one(self, capture: Capture, known: Tensor | None = None, progress: bool = False) -> Image:
+        """For an unbatched capture."""
+        return self.batch(stacked_captures([capture]), None if known is None else known[None], progress)[0]
+
+    @without_autocast()
+    @torch.inference_mode()
+    def batch(self, capture: Capture, known: Tensor | None = None, progress: bool = False) -> Image:
+        """For usable elements along one batch axis, besides that of any snapshots, less any known echo."""
+        image = self._iterate(capture, known, progress)
+        broken = np.flatnonzero((np.reshape(image.status, (len(capture), -1)) == Status.NON_FINITE).any(1)).tolist()
+        if not broken or not self.plan.period:
+            return image
+        safer = replace(self, plan=fallback_plan(self.plan, capture))
+        again = {k: safer._iterate(capture[[k]], None if known is None else known[[k]], progress)[0] for k in broken}
+        return stacked_images([again.get(k, image[k]) for k in range(len(capture))])
+
+    def _iterate(self, capture: Capture, known: Tensor | None, progress: bool) -> Image:
+        problem, weighting = Problem(capture, self.grid, self.plan, self.snapshots, known), self.weighting
+        steps, form, outer = problem.steps, problem.quickest_form(), weighting.outer
+        state = final = steps.start(weighting.start)
+        # The image of mere noise dies away, and would never settle against its own norm.
+        least_norm = 0.0 if known is None else 1 / float(problem.atoms.sample_power.mean())
+        running = torch.arange(len(capture), device=state.power.device)
+        objective, endings = state.power.new_zeros(len(capture), outer + 1), torch.zeros_like(running)
+        is_settled = endings != 0
+        for iteration in progress_bar(range(outer + 1), weighting.title if progress else None, outer + 1):
+            covariance = form.factorize(state.power, steps.sample_variance(state))
+            covariance.probe = state.solution
+            level = state.fit + weighting.penalty(covariance)
+            objective[running, iteration:] = level[:, None]
+            ending = torch.where(level.isfinite(), is_settled.long(), 2)
+            going = (ending == 0).nonzero()[:, 0] if iteration < outer else running[:0]
+            if len(going) < len(running):
+                final = Iterate(*(kept.index_copy(0, running, new) for kept, new in zip(final, state, strict=True)))
+                endings = endings.index_copy(0, running, ending)
+            if not len(going):
+                break
+            before, weights, momentum = state.power, weighting.weights(covariance), [0.0] * (weighting.inner - 1)
+            state = steps.outer(state, weights, form.solver(covariance), momentum, self.nesterov, weighting.majorizes)
+            is_settled = (state.power - before).norm(dim=-1) < self.tol * before.norm(dim=-1).clamp_min(least_norm)
+            if len(going) < len(running):
+                state = Iterate(*(field[going] for field in state))
+                steps, running, is_settled = steps.select(going), running[going], is_settled[going]
+        shared = capture.batch_shape[1] if self.snapshots else 1
+        statuses = [_STATUSES[ending] for ending in endings.tolist() for _ in range(shared)]
+        return problem.image(final, weighting, objective, status_array(statuses, capture.batch_shape))

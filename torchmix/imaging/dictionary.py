@@ -1,62 +1,74 @@
-"""The matrix A of all atoms on a grid, applied by FFT and never formed."""
+"""Atoms that the user gives, in place of a grid's plane waves."""
 
-import math
+import copy
 
 import torch
 from torch import Tensor
 
-from torchmix.imaging.grid import Grid
-from torchmix.model.axes import U
-from torchmix.model.phases import phasor
-from torchmix.model.steering import Steering
-from torchmix.model.tensors import abs_squared
-
-_CHUNK_CELLS = 1 << 16  # cells transformed at once: about what a core's cache holds
+from torchmix.errors import InputError
+from torchmix.model.radar import Radar
+from torchmix.model.tensors import ArrayLike, abs_squared, as_complex, cast, require_finite, violated
 
 
 class Dictionary:
-    """Maps images (..., angle, doppler) to samples (..., rx, pulse) and back."""
+    """Any linear model of the samples, such as a measured array manifold. Its images are (..., cell).
 
-    def __init__(self, steering: Steering, grid: Grid) -> None:
-        self.grid = grid
-        self.pulses = len(steering.pulse)
-        grid.require_pulses(self.pulses)
-        sine = grid.angle.sin().to(steering.pulse)
-        self.across, along = steering.vectors(steering.axes.stack({U: sine}, sine))
-        along = along[:, 0]  # (angle, pulse), as `across` is (angle, rx)
-        self._index = torch.arange(self.pulses, device=sine.device)
-        self.along = along * (1 - 2 * (self._index % 2))  # the grid starts at a Doppler of -pi
-        self._across_conj, self._along_conj = self.across.conj().resolve_conj(), self.along.conj().resolve_conj()
-        self.pulse_power = abs_squared(self.along)  # (angle, pulse), the same at every receiver and Doppler
-        self.sample_power = self.pulse_power.mean(-1, keepdim=True)  # (angle, 1)
+    Args:
+        atoms: complex (rx, pulse, cell): the samples that an amplitude of 1 in each cell gives. They take the place of
+            the radar's positions, phases and code. The network has gradients by them.
+    """
+
+    def __init__(self, atoms: ArrayLike) -> None:
+        self.atoms = as_complex("atoms", atoms)
+        if self.atoms.ndim != 3 or not self.atoms.numel():
+            raise InputError(f"atoms have shape {tuple(self.atoms.shape)}, but must be (rx, pulse, cell)")
+        is_used = (require_finite("atoms", self.atoms.detach()) != 0).flatten(0, 1).any(0)
+        if violated(is_used):
+            empty = (~is_used).nonzero()[:, 0].tolist()
+            raise InputError(f"the atoms of cells {empty[:8]} (counted from 0) are all zero; leave such cells out")
+        self.shape = (self.atoms.shape[2],)
+
+    def require_fit(self, radar: Radar) -> None:
+        if self.atoms.shape[:2] != (radar.receivers, radar.pulses):
+            raise InputError(
+                f"atoms have shape {tuple(self.atoms.shape)}, but the capture calls for "
+                f"({radar.receivers} receivers, {radar.pulses} pulses, cell)"
+            )
+
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Dictionary":
+        """The dictionary on another device or in another precision."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        moved = copy.copy(self)
+        moved.atoms = cast(self.atoms, device, dtype)
+        return moved
+
+    def __repr__(self) -> str:
+        return "Dictionary({} receivers, {} pulses, {} cells)".format(*self.atoms.shape)
+
+
+class MatrixAtoms:
+    """`Atoms` from complex (rx, pulse, cell)."""
+
+    def __init__(self, atoms: Tensor) -> None:
+        self._sample_shape, self._matrix = atoms.shape[:2], atoms.flatten(0, 1)
+        self._conjugate = self._matrix.conj().resolve_conj()
+        self.sample_power = abs_squared(self._matrix).mean(0)
 
     def forward(self, image: Tensor) -> Tensor:
-        """A image."""
-        return self.across.mT @ (torch.fft.ifft(image, norm="forward")[..., : self.pulses] * self.along)
+        return (image @ self._matrix.mT).unflatten(-1, self._sample_shape)
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        """A^H samples."""
-        return torch.fft.fft((self._across_conj @ samples) * self._along_conj, n=self.grid.shape[1])
+        return samples.flatten(-2) @ self._conjugate
 
     def energy(self, columns: Tensor) -> Tensor:
-        """The sum of |A^H column|^2 over (column, rx, pulse), in bounded memory: (angle, doppler)."""
-        angles, bins = self.grid.shape
-        coarse = min(bins, 2 * self.pulses)  # the sum has no more lags than this, so it interpolates exactly
-        total = self.sample_power.new_zeros(angles, coarse, 2)
-        block = min(angles, max(1, _CHUNK_CELLS // coarse))
-        for rows in (slice(first, first + block) for first in range(0, angles, block)):
-            for chunk in columns.split(max(1, _CHUNK_CELLS // (block * coarse))) if len(columns) else ():
-                images = torch.fft.fft((self._across_conj[rows] @ chunk) * self._along_conj[rows], n=coarse)
-                for image in torch.view_as_real(images):
-                    total[rows].addcmul_(image, image)
-        energy = total[..., 0] + total[..., 1]
-        if coarse == bins:
-            return energy
-        return torch.fft.irfft(torch.fft.rfft(energy, norm="forward")[:, : self.pulses], n=bins, norm="forward")
+        return abs_squared(self.adjoint(columns)).sum(-2)
 
-    def factors(self, cells: Tensor) -> tuple[Tensor, Tensor]:
-        """The atoms at flat grid indices, as outer products of (atom, rx) and (atom, pulse)."""
-        bins = self.grid.shape[1]
-        angle, doppler = cells // bins, cells % bins
-        turns = (doppler[:, None] * self._index % bins).to(self.sample_power.dtype) / bins
-        return self.across[angle], self.along[angle] * phasor(2 * math.pi * turns)
+    def squared_norms(self, weights: Tensor) -> Tensor:
+        return weights.flatten() @ abs_squared(self._matrix)
+
+    def covariance(self, power: Tensor) -> Tensor:
+        return (self._matrix * power[..., None, :]) @ self._conjugate.mT
+
+    def quadratic_forms(self, matrix: Tensor) -> Tensor:
+        return ((matrix @ self._matrix) * self._conjugate).sum(-2).real

@@ -1,105 +1,87 @@
 """Solving with the model covariance by conjugate gradients, where a cheaper factor comes close to the true one."""
 
+import copy
+import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from itertools import islice
 
 import torch
 from torch import Tensor
 
-from torchmix.imaging.covariance import Covariance, DenseCovariance, Weights, per_sample
-from torchmix.imaging.dictionary import Dictionary
-from torchmix.imaging.lags import LagStructure
+from torchmix.imaging.atoms import GridAtoms
+from torchmix.imaging.covariance import Covariance, DenseCovariance, Weights, inner_product
 from torchmix.imaging.live import LiveAtoms, LiveCovariance
-from torchmix.imaging.steps import Factorize
 
-_STEPS = 8
-_TOLERANCE = 1e-9  # of the solution, in the norm of the covariance
+_TRUNCATED_STEPS = 8
+_TOLERANCE = 1e-7  # of a solution, in the norm of the covariance
 
 
-class RefinedCovariance:
-    """Exact, by steps that a `rough` factor preconditions. It reads values back, so it is for the CPU.
+def refined_solution(
+    covariance: Covariance, rough: Covariance, samples: Tensor, guess: Tensor, most_steps: int
+) -> tuple[Tensor, bool]:
+    """R^-1 samples to the tolerance, and whether that was reached.
 
-    The `exact` factor is formed only for the weights, or if the steps fail.
+    It gives up as soon as so many steps would be too few, never factors `covariance`, and reads a value back each step.
     """
-
-    def __init__(
-        self, dictionary: Dictionary, rough: Factorize, exact: Factorize, power: Tensor, variance: Tensor
-    ) -> None:
-        self._dictionary, self._power, self._variance = dictionary, power, variance
-        self._rough, self._factorize = rough, exact
-
-    def solve(self, samples: Tensor) -> Tensor:
-        if "_exact" not in vars(self):
-            rough, errors = self._rough(self._power, self._variance), []
-            for solution, error in _iterates(self._dictionary, self._power, self._variance, rough.solve, samples):
-                errors.append(float(error))
-                if 0 <= errors[-1] <= _TOLERANCE**2 * errors[0]:
-                    return solution
-                if len(errors) > _STEPS or not 0 <= errors[-1] <= errors[0]:
-                    break
-        return self._exact.solve(samples)
-
-    def weights(self) -> Weights:
-        return self._exact.weights()
-
-    def log_det(self) -> Tensor:
-        return self._exact.log_det()
-
-    @cached_property
-    def _exact(self) -> Covariance:
-        return self._factorize(self._power, self._variance)
+    # Under its own model, the samples' squared norm is about their number.
+    first, goal = 0.0, max(_TOLERANCE**2, torch.finfo(samples.dtype).eps) * samples.shape[-2:].numel()
+    is_broken = ~inner_product(samples, guess).isfinite()  # such an element is reported by its objective
+    for step, (solution, error) in enumerate(_iterates(covariance, rough.roughly_solve, samples, guess)):
+        excess = float(error.abs().masked_fill(is_broken, 0).amax()) / goal
+        first = first or excess
+        # The error falls about geometrically, so a slow start foretells a miss.
+        if not 1 < excess < math.inf or (step >= 2 and excess > first ** (1 - step / most_steps)):
+            return solution, excess <= 1
+    raise AssertionError("the iterates never end")
 
 
 class SingleCovariance(DenseCovariance):
     """Factored in single precision, for samples in double."""
 
-    def __init__(self, dictionary: Dictionary, lags: LagStructure, power: Tensor, variance: Tensor) -> None:
-        super().__init__(dictionary, lags.single, power.clamp_min(1e-20).float(), variance.float())  # no denormals
+    def __init__(self, atoms: GridAtoms, present: Tensor | None, power: Tensor, variance: Tensor) -> None:
+        single = copy.copy(atoms)
+        single.lags = atoms.lags and atoms.lags.single
+        super().__init__(single, power.clamp_min(1e-20).float(), variance.float(), present)  # no denormals
 
-    def solve(self, samples: Tensor) -> Tensor:
-        return super().solve(samples.to(torch.complex64)).to(samples)
+    def roughly_solve(self, samples: Tensor) -> Tensor:
+        return super().roughly_solve(samples.to(torch.complex64)).to(samples)
 
 
-class TruncatedCovariance:
+class TruncatedCovariance(Covariance):
     """For problems too large to factor while many atoms live: approximate.
 
     The weights take all but the chosen atoms as white noise. That model also preconditions a fixed number of
     conjugate-gradient steps on the true covariance, which give the solutions.
     """
 
-    def __init__(self, atoms: LiveAtoms, power: Tensor, variance: Tensor) -> None:
-        self._dictionary, self._power, self._variance = atoms.dictionary, power, variance
-        spread = (power * atoms.dictionary.sample_power).flatten().index_fill(0, atoms.cells, 0).sum()
-        self._model = LiveCovariance(atoms, power, variance, spread)
+    def __init__(self, live: LiveAtoms, power: Tensor, variance: Tensor, present: Tensor | None) -> None:
+        super().__init__(live.every, power, variance, present)
+        spread = (power * live.every.sample_power).index_fill(-1, live.cells, 0).sum()
+        self._model = LiveCovariance(live, power, variance, spread)
 
     def solve(self, samples: Tensor) -> Tensor:
-        iterates = _iterates(self._dictionary, self._power, self._variance, self._model.solve, samples)
-        return next(islice(iterates, _STEPS, None))[0]
-
-    def weights(self) -> Weights:
-        return self._model.weights()
+        iterates = _iterates(self, self._model.solve, samples, torch.zeros_like(samples))
+        return next(islice(iterates, _TRUNCATED_STEPS, None))[0]
 
     def log_det(self) -> Tensor:
         return self._model.log_det()
 
+    def _slopes(self) -> Weights:
+        return self._model.weights()
+
 
 def _iterates(
-    dictionary: Dictionary, power: Tensor, variance: Tensor, precondition: Callable[[Tensor], Tensor], samples: Tensor
+    covariance: Covariance, precondition: Callable[[Tensor], Tensor], samples: Tensor, solution: Tensor
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """From zero on, each with about its squared error in the norm of the covariance."""
-    variance, tiny = per_sample(variance, dictionary)[0], torch.finfo(power.dtype).tiny
-    solution, residual = torch.zeros_like(samples), samples
-    direction, error = solution, power.new_ones(())
+    """From the given one on, each with about its squared error in the norm of the covariance."""
+    tiny, residual = torch.finfo(samples.dtype).tiny, samples - covariance.times(solution)
+    direction = precondition(residual)
+    error = inner_product(residual, direction)
     while True:
-        preconditioned = precondition(residual)
-        previous, error = error, _dot(residual, preconditioned)
         yield solution, error
-        direction = preconditioned + error / previous.clamp_min(tiny) * direction
-        product = dictionary.forward(power * dictionary.adjoint(direction)) + variance * direction
-        step = error / _dot(direction, product).clamp_min(tiny)
-        solution, residual = solution + step * direction, residual - step * product
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return torch.vdot(a.flatten(), b.flatten()).real
+        product = covariance.times(direction)
+        step = error / inner_product(direction, product).clamp_min(tiny)
+        solution, residual = torch.addcmul(solution, step, direction), torch.addcmul(residual, step, product, value=-1)
+        preconditioned = precondition(residual)
+        previous, error = error, inner_product(residual, preconditioned)
+        direction = torch.addcmul(preconditioned, error / previous.clamp_min(tiny), direction)

@@ -12,18 +12,18 @@ import torch
 from torch import Tensor
 
 from torchmix.derivatives import is_traced
-from torchmix.imaging.dictionary import Dictionary
 
 
 class LagStructure:
     """Matrices are (..., rx * pulse, rx * pulse), with the pulse varying fastest.
 
     Args:
-        geometry: (rx, 2) position and phase of each receiver of the dictionary.
+        across, along: (direction, rx) and (direction, pulse), the factors of the atoms at the first Doppler.
+        geometry: (rx, 3) x, z and phase of each receiver.
     """
 
-    def __init__(self, dictionary: Dictionary, geometry: Tensor) -> None:
-        self._bins, pulses, device = dictionary.grid.shape[1], dictionary.pulses, dictionary.along.device
+    def __init__(self, across: Tensor, along: Tensor, dopplers: int, geometry: Tensor) -> None:
+        self._bins, pulses, device = dopplers, along.shape[1], along.device
         receivers = len(geometry)
         distinct = baseline = pairs = torch.arange(receivers**2, device="cpu")
         if not is_traced(geometry):  # equal baselines have unequal derivatives
@@ -32,12 +32,13 @@ class LagStructure:
         example = torch.zeros_like(pairs[: len(distinct)]).scatter_reduce(0, baseline, pairs, "amax").to(device)
         order = baseline.argsort(stable=True)
         turn = (pairs - torch.searchsorted(baseline[order], baseline[order]))[order.argsort()]
-        self._across, across = dictionary.across, dictionary.across.mT
-        self._baselines = across[example // receivers] * across[example % receivers].conj()  # (baseline, angle)
+        self._across, across = across, across.mT
+        self._baselines = across[example // receivers] * across[example % receivers].conj()  # (baseline, direction)
 
         pulse = torch.arange(pulses, device=device)
-        later = torch.nn.functional.pad(dictionary.along, (0, pulses - 1)).unfold(-1, pulses, 1)
-        self._products = (later.transpose(0, 1) * dictionary.along.conj()).contiguous()  # (lag, angle, pulse)
+        later = torch.nn.functional.pad(along, (0, pulses - 1)).unfold(-1, pulses, 1)
+        self._products = (later.transpose(0, 1) * along.conj()).contiguous()  # (lag, direction, pulse)
+        self._products_by_pulse = self._products.mT.contiguous()  # twice as fast to multiply by as the view
 
         # Where each block lies in the table (lag, baseline, earlier pulse); negative lags read its conjugate.
         self._table_shape, self._size = (pulses, len(distinct), pulses), receivers * pulses
@@ -53,15 +54,15 @@ class LagStructure:
         self._block_rows = (baseline[:, None, :] * pulses + pulse[:, None]).flatten()  # in the order of the matrix
 
     def covariance(self, power: Tensor) -> Tensor:
-        """`A diag(power) A^H` for real power (..., angle, doppler)."""
+        """`A diag(power) A^H` for real power (..., cell)."""
         pulses = self._table_shape[0]
-        by_lag = torch.fft.ifft(power, norm="forward")[..., :pulses].mT
-        table = _per_lag(by_lag.contiguous()[..., None, :] * self._baselines, self._products).flatten(-3)
+        by_lag = autocorrelation(power, self._bins, pulses).movedim(-1, 0).contiguous()
+        table = _per_lag(by_lag[..., None, :] * self._baselines, self._products).movedim(0, -3).flatten(-3)
         blocks = torch.cat([table, table.conj()], -1).index_select(-1, self._entries).unflatten(-1, (-1, pulses))
-        return blocks.index_select(-2, self._block_rows).reshape(*power.shape[:-2], self._size, self._size)
+        return blocks.index_select(-2, self._block_rows).reshape(*power.shape[:-1], self._size, self._size)
 
     def quadratic_forms(self, matrix: Tensor) -> Tensor:
-        """`diag(A^H matrix A)` for a Hermitian matrix: real (..., angle, doppler)."""
+        """`diag(A^H matrix A)` for a Hermitian matrix: real (..., cell)."""
         (pulses, baselines, _), batch = self._table_shape, matrix.shape[:-2]
         by_pair = matrix.unflatten(-1, (-1, pulses)).unflatten(-3, (-1, pulses)).transpose(-3, -2).flatten(-4, -3)
         blocks = matrix.new_zeros(*batch, baselines, pulses, pulses)
@@ -69,21 +70,28 @@ class LagStructure:
             blocks = blocks.index_add(-3, own, by_pair.index_select(-3, pairs))
         sums = matrix.new_zeros(*batch, 2 * pulses * baselines * pulses)
         forward, mirrored = sums.index_add(-1, self._entries, blocks.flatten(-3)).chunk(2, -1)
-        table = (forward.conj() + mirrored).unflatten(-1, self._table_shape)
-        by_lag = (_per_lag(table, self._products_by_pulse) * self._baselines).sum(-2)
-        return torch.fft.ifft(by_lag.mT, n=self._bins, norm="forward").real
+        table = (forward.conj() + mirrored).unflatten(-1, self._table_shape).movedim(-3, 0)
+        return self._spectrum((_per_lag(table, self._products_by_pulse) * self._baselines).sum(-2))
 
-    def energy(self, added: Tensor, removed: Tensor) -> Tensor:
-        """`quadratic_forms` of `added^H added - removed^H removed`, from their (row, sample) rows, in far less work."""
+    def energy(self, added: Tensor, removed: Tensor | None = None) -> Tensor:
+        """`quadratic_forms` of `added^H added - removed^H removed`, from their (..., row, sample) rows: far quicker."""
         (nodes, shares), pulses = self._nodes, self._table_shape[0]
-        gain, loss = (torch.einsum("rm,cmn->rcn", nodes, x.unflatten(1, (-1, pulses))) for x in (added, removed))
-        gram = torch.baddbmm(gain.mH @ gain, loss.mH, loss, alpha=-1)  # (node, earlier pulse, later pulse)
+
+        def gram_of(rows: Tensor) -> Tensor:
+            beams = torch.einsum("rm,...cmn->...rcn", nodes, rows.unflatten(-1, (-1, pulses)))
+            return beams.mH @ beams  # (..., node, earlier pulse, later pulse)
+
+        gram = gram_of(added) if removed is None else gram_of(added).sub_(gram_of(removed))
         # Products past the last pulse are zero, so the diagonals may run on into the next row.
-        padded = torch.nn.functional.pad(gram.flatten(1), (0, pulses))
-        table = padded.unflatten(1, (pulses, pulses + 1))[..., :pulses].permute(2, 0, 1).contiguous()
-        by_lag = (table @ self._products_by_pulse).mul_(shares).sum(-2)
+        padded = torch.nn.functional.pad(gram.flatten(-2), (0, pulses))
+        table = padded.unflatten(-1, (pulses, pulses + 1))[..., :pulses].movedim(-1, 0).contiguous()
+        by_lag = (_per_lag(table, self._products_by_pulse) * shares).sum(-2)
         by_lag[1:] *= 2
-        return torch.fft.ifft(by_lag.mT, n=self._bins, norm="forward").real
+        return self._spectrum(by_lag)
+
+    def _spectrum(self, by_lag: Tensor) -> Tensor:
+        """(..., cell) from (lag, ..., direction)."""
+        return torch.fft.ifft(by_lag.movedim(0, -1), n=self._bins, norm="forward").real.flatten(-2)
 
     @cached_property
     def single(self) -> "LagStructure":
@@ -91,10 +99,6 @@ class LagStructure:
         other = copy.copy(self)
         other._baselines, other._products = self._baselines.to(torch.complex64), self._products.to(torch.complex64)
         return other
-
-    @cached_property
-    def _products_by_pulse(self) -> Tensor:
-        return self._products.mT.contiguous()  # twice as fast to multiply by as the view
 
     @cached_property
     def _nodes(self) -> tuple[Tensor, Tensor]:
@@ -112,6 +116,14 @@ class LagStructure:
         return self._across[order[:rank].tolist()], torch.from_numpy(shares.copy()).to(self._across)
 
 
+def autocorrelation(power: Tensor, dopplers: int, lags: int) -> Tensor:
+    """(..., direction, lag) of each direction's spectrum of powers (..., cell), from lag 0."""
+    spectrum = power.unflatten(-1, (-1, dopplers))
+    if lags > dopplers // 2 + 1:
+        return torch.fft.ifft(spectrum, norm="forward")[..., :lags]
+    return torch.fft.rfft(spectrum)[..., :lags].conj().resolve_conj()
+
+
 def _per_lag(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right` over (..., lag, row, inner), without copying the large factor for each batch element."""
-    return left @ right if left.ndim == right.ndim else torch.einsum("...lbi,...lio->...lbo", left, right)
+    """(lag, ..., row, inner) by (lag, inner, column), without copying the large factor for each batch element."""
+    return (left.flatten(1, -2) @ right).unflatten(1, left.shape[1:-1])

@@ -1,101 +1,107 @@
-"""One capture on one grid: the operators and factorizations that the mLIKES steps run on."""
+"""One capture on one grid or dictionary: the operators that the steps run on, and the way back to an image."""
 
 import math
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.imaging.covariance import Covariance, DenseCovariance
-from torchmix.imaging.dictionary import Dictionary
+from torchmix.imaging.atoms import Atoms, GridAtoms
+from torchmix.imaging.covariance import DenseCovariance, Factorize
+from torchmix.imaging.dictionary import Dictionary, MatrixAtoms
+from torchmix.imaging.forms import Direct, Preconditioned, Pruned
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image
-from torchmix.imaging.iterative import RefinedCovariance, SingleCovariance, TruncatedCovariance
-from torchmix.imaging.lags import LagStructure
-from torchmix.imaging.live import LiveAtoms, LiveCovariance, Split
-from torchmix.imaging.steps import Factorize, State, Steps
-from torchmix.model.radar import require_linear_array, require_range_bins
+from torchmix.imaging.live import Split
+from torchmix.imaging.sectors import guard_directions
+from torchmix.imaging.sizes import Plan
+from torchmix.imaging.steps import Iterate, Steps
+from torchmix.imaging.toeplitz import Loops, ToeplitzCovariance
+from torchmix.imaging.weightings import Weighting
 from torchmix.model.status import Status
+from torchmix.receiver.batching import with_last_axis
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
 
-MAX_EXACT_SAMPLES = 2048
-_MAX_LIVE_ATOMS = 1024
-_LEAST_REFINED_SAMPLES = 400  # a smaller factor costs less than the refinement
-_DEAD = 1e-11  # of p w, times the number of samples; images then stay within 1e-6 of the dense form's
-_WEAK = 1e-4  # of p w; a few steps of conjugate gradients make up for such atoms
-
-
-def memory_needed(capture: Capture, grid: Grid, exact: bool) -> float:
-    """An upper estimate, in bytes, of the work for one batch element."""
-    require_range_bins(capture.radar, "mLIKES")
-    require_linear_array(capture.radar, "an mLIKES image")
-    receivers, pulses = capture.samples.shape[-2:]
-    samples, border = receivers * pulses, int(capture.precise.sum()) if capture.coarse.any() else 0
-    matrices = 7 * samples**2 + 3 * grid.shape[0] * pulses**2 if exact else 7 * (_MAX_LIVE_ATOMS + border) * samples
-    return (matrices + 12 * math.prod(grid.shape)) * capture.samples.element_size()
-
 
 class Problem:
-    """`known` is an echo (rx, pulse) that the image is to leave out."""
+    """Its cells are those of the image, and then any that guard a sector.
 
-    def __init__(self, capture: Capture, grid: Grid, exact: bool = True, known: Tensor | None = None) -> None:
-        self.likelihood, radar = Likelihood(capture), capture.radar
-        self.likelihood = self.likelihood if known is None else self.likelihood.less(known)
-        self.dictionary = Dictionary(self.likelihood.steering, grid)
-        self.steps = Steps(self.likelihood, self.dictionary)
-        geometry = torch.stack([x.cpu().double() for x in (radar.antennas[1][0], radar.rx_phases)], 1)
-        self.lags = LagStructure(self.dictionary, geometry[self.likelihood.order]) if exact else None
+    Args:
+        snapshots: the last batch axis shares its powers.
+        known: an echo (..., rx, pulse) that the image is to leave out.
+    """
 
-    def dense(self, power: Tensor, variance: Tensor) -> Covariance:
-        assert self.lags is not None
-        return DenseCovariance(self.dictionary, self.lags, power, variance)
+    def __init__(
+        self,
+        capture: Capture,
+        grid: Grid | Dictionary,
+        plan: Plan,
+        snapshots: bool = False,
+        known: Tensor | None = None,
+    ) -> None:
+        self.radar, self.grid, self.plan, self._snapshots = capture.radar, grid, plan, snapshots
+        likelihood = Likelihood(capture).sharing_scale() if snapshots else Likelihood(with_last_axis(capture))
+        self.likelihood = likelihood if known is None else likelihood.less(known[..., None, :, :])
+        self.atoms = atoms_of(self.likelihood, grid, plan)
+        self.steps = Steps(self.likelihood, self.atoms, plan.least_noise)
+        self._present = None if likelihood.present.all() else likelihood.present.to(likelihood.scale.device)
+        self.factorize: Factorize = partial(DenseCovariance, self.atoms, present=self._present)
+        if isinstance(self.atoms, GridAtoms) and plan.period:
+            self.factorize = partial(ToeplitzCovariance, Loops(self.atoms, plan.period), present=self._present)
 
-    def cheapest(self, power: Tensor, weights: Tensor | None) -> Factorize:
-        """How to factor the covariance of an unbatched problem from here until the next weights are known."""
-        samples = self.likelihood.reference.numel()
-        # p w bounds the relative change of R from leaving an atom out.
-        effect = torch.full_like(power, torch.inf) if weights is None else power * weights
-        refines = power.is_cpu and power.dtype == torch.float64 and samples >= _LEAST_REFINED_SAMPLES
-        dead = max(_DEAD * samples, torch.finfo(power.dtype).eps ** 0.75)
-        live, strong = ((effect > least).flatten().nonzero()[:, 0] for least in (dead, _WEAK))
-        most = (0.6 if refines else 0.75) * samples  # more atoms take longer to factor than the samples do
-        if len(live) <= (_MAX_LIVE_ATOMS if self.lags is None else most):
-            return self._over(live)
-        if self.lags is None:
-            return partial(self._truncated, self.dictionary.sample_power if weights is None else weights)
-        if not refines:
-            return self.dense
-        rough = self._over(strong) if len(strong) <= most else partial(SingleCovariance, self.dictionary, self.lags)
-        return partial(RefinedCovariance, self.dictionary, rough, self.dense)
-
-    def _over(self, cells: Tensor) -> Factorize:
-        return partial(LiveCovariance, LiveAtoms(self.dictionary, self.lags, cells, self._split))
-
-    @cached_property
-    def _split(self) -> Split:
-        likelihood, (receivers, pulses) = self.likelihood, self.likelihood.precise.shape
-        present = likelihood.present
-        coarse = self.steps.is_coarse.cpu().view(receivers, -1).expand(-1, pulses)
+    def quickest_form(self) -> Direct:
+        """For the classical solver, which may wait on the host."""
+        if self.plan.period or not isinstance(self.atoms, GridAtoms):
+            return Preconditioned(self.factorize)
+        if self.likelihood.scale[..., 0].numel() > 1:
+            return Direct(self.factorize)
+        present, coarse = self.likelihood.present, self.steps.is_coarse.cpu().reshape(self.likelihood.present.shape)
         precise = present & ~coarse
-        return Split(self.dictionary, precise if likelihood.coarse.any() or not precise.any() else coarse, ~present)
+        split = Split(self.atoms, precise if self.likelihood.coarse.any() or not precise.any() else coarse, present)
+        return Pruned(self.atoms, split, self.factorize if self.plan.exact else None, self._present)
 
-    def _truncated(self, weights: Tensor, power: Tensor, variance: Tensor) -> Covariance:
-        cells = (power * weights).flatten().topk(min(_MAX_LIVE_ATOMS, power.numel())).indices
-        return TruncatedCovariance(LiveAtoms(self.dictionary, None, cells, self._split), power, variance)
-
-    def image(self, state: State, objective: list[Tensor], status: Status | np.ndarray) -> Image:
+    def image(self, state: Iterate, weighting: Weighting, objective: Tensor, status: Status | np.ndarray) -> Image:
+        """`objective` is (..., iteration), and `status` has the batch axes of the capture."""
         likelihood, scale = self.likelihood, self.likelihood.scale
-        absent = torch.full_like(scale, torch.nan)
-        precise = state.variance.sqrt() * scale if likelihood.precise.any() else absent
-        coarse = torch.where(self.steps.is_coarse.any(-1), scale / state.eta, absent)
-        return Image(
-            amplitude=state.amplitude * scale[..., None, None],
-            grid=self.dictionary.grid,
-            noise=torch.stack([precise, coarse], -1),
-            objective=torch.stack(objective, -1),
-            status=status,
-            relative_amplitude=~likelihood.has_scale,
-            approximate=self.lags is None,
+        gain = (
+            state.gain
+            if weighting.is_sparse
+            else state.power.sqrt() * state.gain / state.size.clamp_min(torch.finfo(scale.dtype).tiny)
         )
+        amplitude = self.atoms.adjoint(state.solution) * (gain[..., None, :] * scale[..., None])
+        absent = torch.full_like(scale, torch.nan)
+        precise = state.variance[..., None].sqrt() * scale if likelihood.precise.any() else absent
+        coarse = torch.where(self.steps.is_coarse.flatten(-2).any(-1, True), scale / state.eta[..., None], absent)
+        batch = scale.shape if self._snapshots else scale.shape[:-1]
+        return Image(
+            amplitude=self.shown(amplitude).reshape(*batch, *self.grid.shape),
+            grid=self.grid,
+            noise=torch.stack([precise, coarse], -1).view(*batch, 2),
+            objective=objective[..., None, :].expand(*scale.shape, -1).reshape(*batch, -1),
+            status=status,
+            relative_amplitude=~likelihood.has_scale.view(batch),
+            approximate=not self.plan.exact,
+            radar=self.radar,
+            method=weighting.name,
+            snapshots=self._snapshots,
+        )
+
+    def shown(self, values: Tensor) -> Tensor:
+        """(..., cell) without the guards, in the shape of the grid."""
+        return values[..., : math.prod(self.grid.shape)].unflatten(-1, self.grid.shape)
+
+
+def atoms_of(likelihood: Likelihood, grid: Grid | Dictionary, plan: Plan | None = None) -> Atoms:
+    """With the receivers in the likelihood's order. For a `plan` they guard a sector, and can form its covariance."""
+    radar, order = likelihood.radar, likelihood.order
+    if isinstance(grid, Dictionary):
+        atoms = grid.atoms.to(likelihood.scale.device, likelihood.scale.dtype.to_complex())
+        return MatrixAtoms(atoms.index_select(0, order.to(atoms.device)))
+    directions, geometry = grid.directions, None
+    if plan is not None:
+        directions = torch.cat([directions, guard_directions(grid, radar)], 1)
+        if plan.exact and not plan.period:
+            geometry = torch.stack([x.cpu().double() for x in (*radar.antennas[1], radar.rx_phases)], 1)[order]
+    return GridAtoms(likelihood.steering, directions, grid.shape[-1], geometry)

@@ -7,6 +7,7 @@ from torchmix.errors import InputError
 
 MAX_FILE_GB = 2.0
 FIRST_VERSION, SECOND_VERSION, NEWEST_VERSION = 1, 2, 3  # a file is written in the oldest format that holds it
+ELEVATION_IMAGE_VERSION = 4  # images and maps with an axis of elevations; nothing else needs this version yet
 
 
 class Allowance:

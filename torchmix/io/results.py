@@ -14,11 +14,18 @@ import numpy as np
 from torch import Tensor
 
 from torchmix.errors import InputError, naming
+from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image
 from torchmix.io.arrays import write_arrays
 from torchmix.io.atomic import PathLike, atomic_write, read_json
 from torchmix.io.clouds import CLOUD_SUFFIXES, cloud_bytes
-from torchmix.io.limits import FIRST_VERSION, NEWEST_VERSION, SECOND_VERSION, require_known_version
+from torchmix.io.limits import (
+    ELEVATION_IMAGE_VERSION,
+    FIRST_VERSION,
+    NEWEST_VERSION,
+    SECOND_VERSION,
+    require_known_version,
+)
 from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.radar import Radar
 from torchmix.model.status import Status
@@ -138,6 +145,7 @@ def result_from(record: dict[str, Any]) -> Result:
 
 def save_image(path: PathLike, image: Image, radar: Radar, range_m: Tensor | None, bins: list[int] | None) -> None:
     """Write .npz or .mat. `bins` are the positions of the images in the capture file, if only some were made."""
+    assert isinstance(image.grid, Grid)
     doppler = image.grid.doppler * (1 if radar.pulses > 1 else math.nan)
     tensors = {name: getattr(image, name) for name in ("amplitude", "noise", "objective", "relative_amplitude")}
     tensors |= {"angle_deg": image.grid.angle.rad2deg(), "doppler_rad": doppler}
@@ -145,6 +153,8 @@ def save_image(path: PathLike, image: Image, radar: Radar, range_m: Tensor | Non
     arrays = {name: values.numpy(force=True) for name, values in tensors.items() if values is not None}
     plain = {"status": np.array(image.status).astype(str), "approximate": image.approximate, "bins": bins}
     plain["format_version"] = FIRST_VERSION
+    if image.grid.elevation is not None:
+        plain |= {"elevation_deg": image.grid.elevation.rad2deg().numpy(), "format_version": ELEVATION_IMAGE_VERSION}
     write_arrays(path, arrays | {name: np.array(value) for name, value in plain.items() if value is not None})
 
 

@@ -1,28 +1,14 @@
 """From a raw capture to one of range bins, free of the quantizer's harmonics."""
 
 import math
-from typing import Any
 
 import torch
 
 from torchmix.derivatives import refuse_derivatives, without_autocast
 from torchmix.errors import MAX_RAW_MEMORY_GB, InputError
 from torchmix.methods.frames import DEFAULT_FALSE_ALARM_RATE, make_estimator
-from torchmix.model.radar import Radar
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
-
-
-def widest_row(capture: Capture) -> Capture:
-    """A precise capture of a planar array, cut down to the most transmitters and the most receivers at one height."""
-    radar = capture.radar
-    tx, rx = (side[1] == side[1].mode().values for side in radar.antennas)
-    fields: dict[str, Any] = vars(radar) | {"code": radar.code[tx], "rx_phases": radar.rx_phases[rx]}
-    fields |= {"tx_positions": radar.antennas[0][0, tx], "rx_positions": radar.antennas[1][0, rx]}
-    valid = capture.per_sample(capture.present & (radar.code[~tx] == 0).all(0).cpu())[rx.cpu(), ..., 0]
-    scales = None if capture.rx_scales is None else capture.rx_scales[rx]
-    samples = capture.samples[..., rx.to(capture.samples.device), :, :]
-    return Capture(Radar(**fields), samples, valid=valid.squeeze(2), rx_scales=scales)
 
 
 @without_autocast()

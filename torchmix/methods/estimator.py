@@ -17,8 +17,7 @@ from torchmix.diagnosis.wiring import WRONG_ORDER, wiring_fault
 from torchmix.errors import is_out_of_memory
 from torchmix.fitting.fit import descend, objective_for
 from torchmix.fitting.settings import Effort
-from torchmix.imaging.classical import solve_one
-from torchmix.imaging.grid import Grid
+from torchmix.imaging.classical import Solver
 from torchmix.methods.baseline import fft_cfar
 from torchmix.methods.relax import coarse_targets, refine_cyclically
 from torchmix.model.status import Status
@@ -36,8 +35,7 @@ class Estimator:
     offsets: Tensor
     least: int
     most: int
-    grid: Grid
-    exact: bool
+    imager: Solver | None  # of "mlikes-relax"
     propagation: str
 
     def __call__(self, capture: Capture, noise_std: float | None = None) -> Result:
@@ -99,7 +97,8 @@ class Estimator:
     @torch.inference_mode(False)
     @torch.no_grad()
     def _mlikes_relax(self, capture: Capture, noise_std: float | None) -> Result:
-        image = solve_one(capture, self.grid, exact=self.exact)
+        assert self.imager is not None
+        image = self.imager.one(capture)
         if image.status == Status.NON_FINITE:
             return Result(Status.NON_FINITE)
         likelihood, aliases = Likelihood(capture), Aliases(self.thresholds, self.offsets)

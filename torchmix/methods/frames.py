@@ -15,9 +15,10 @@ from torchmix.detection.detector import AUTO
 from torchmix.detection.thresholds import Thresholds
 from torchmix.diagnosis.slips import misreading, unit_warnings
 from torchmix.errors import MAX_MEMORY_GB, MAX_RAW_MEMORY_GB, InputError, require_count, require_memory
-from torchmix.imaging.classical import check_size
+from torchmix.imaging.classical import Solver
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES
+from torchmix.imaging.sizes import checked_grid, checked_plan
 from torchmix.methods.estimator import Estimator
 from torchmix.model.axes import Axes, refuse_slanted_line
 from torchmix.model.paths import EXACT, checked_propagation
@@ -128,6 +129,7 @@ class Search:
         ):
             yield key, replace(result, index=tuple(map(int, np.unravel_index(key, self._source.batch_shape))))
 
+    @without_autocast()
     def estimate(self, results: Sequence[Result]) -> Estimate:
         capture, method = self._example, self._estimator.method
         warnings = (
@@ -135,7 +137,7 @@ class Search:
             *unit_warnings(capture.radar),
             alias_warning(capture.radar, capture.high_precision, capture.valid) if method != "fft-cfar" else "",
             RELATIVE_AMPLITUDES if any(result.relative_amplitude for result in results) else "",
-            "" if self._estimator.exact else APPROXIMATE,
+            APPROXIMATE if (imager := self._estimator.imager) and not imager.plan.exact else "",
         )
         return Estimate(results, self._source.batch_shape, method, tuple(filter(None, warnings)))
 
@@ -212,8 +214,11 @@ def make_estimator(
         "check that positions are in wavelengths" if 8 * cells > entries else "use fewer pulses or a lower max_targets"
     )
     require_memory(what, size, max_memory_gb, f"{advice}, or raise max_memory_gb")
-    grid = grid or Grid.for_radar(radar)
-    exact = method != "mlikes-relax" or check_size(capture, grid, None, max_memory_gb)
+    imager = None
+    if method == "mlikes-relax":
+        if not isinstance(cells_of := checked_grid(grid, radar, method), Grid):
+            raise InputError('"mlikes-relax" refines angles and Dopplers, so it needs a Grid and not a Dictionary')
+        imager = Solver(cells_of, checked_plan(capture, cells_of, None, max_memory_gb))
     thresholds = Thresholds.for_rate(radar, axes, false_alarm_rate, *view)
     offsets = alias_offsets(radar, capture.high_precision, capture.valid)
-    return Estimator(method, thresholds, offsets, count or 0, most, grid, exact, propagation)
+    return Estimator(method, thresholds, offsets, count or 0, most, imager, propagation)

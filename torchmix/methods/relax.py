@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmix.fitting.fit import Fit, descend
 from torchmix.fitting.objective import Objective, Parameters
 from torchmix.fitting.settings import Effort
+from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import Image
 from torchmix.imaging.peaks import find_peaks
 
@@ -21,7 +22,9 @@ def coarse_targets(objective: Objective, image: Image, least: int, most: int) ->
     Amplitudes and noise are refitted for each count, because mLIKES's own noise values are not estimates.
     """
     likelihood, grid = objective.likelihood, image.grid
-    rows, columns = find_peaks(image.amplitude.abs(), most)
+    assert isinstance(grid, Grid)
+    cells, is_peak = find_peaks(image.amplitude.abs(), 2, most)
+    rows, columns = cells[is_peak] // grid.shape[1], cells[is_peak] % grid.shape[1]
     angle, step = grid.angle.to(likelihood.scale), math.pi / grid.shape[1]
     sine, doppler = angle[rows].sin(), grid.doppler.to(angle)[columns]
     coords, radar = torch.stack([sine, doppler]), likelihood.radar

@@ -245,14 +245,6 @@ def require_range_bins(radar: Radar, user: str) -> None:
         )
 
 
-def require_linear_array(radar: Radar, user: str) -> None:
-    if radar.is_planar:
-        raise InputError(
-            f"{user} has one angle axis, but this array is planar; estimate gives azimuth and elevation, or keep the "
-            "antennas of one row"
-        )
-
-
 def require_same_radar(first: Radar, second: Radar, names: str) -> None:
     values = zip((*first.antennas, first.code), (*second.antennas, second.code), strict=True)
     for field, pair in zip(("tx_positions", "rx_positions", "code"), values, strict=True):

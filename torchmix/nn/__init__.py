@@ -1,1 +1,7 @@
-"""The mLIKES iterations as layers."""
+"""The mLIKES iterations as layers, to build networks of your own."""
+
+from torchmix.nn.layer import MLIKESLayer
+from torchmix.nn.problem import Problem, State
+from torchmix.nn.unrolled import UnrolledMLIKES
+
+__all__ = ["MLIKESLayer", "Problem", "State", "UnrolledMLIKES"]

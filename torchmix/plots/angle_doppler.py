@@ -12,6 +12,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from scipy.ndimage import maximum_filter
 
+from torchmix.imaging.grid import Grid, cell_edges
 from torchmix.imaging.image import Image
 from torchmix.model.phases import wrap
 from torchmix.model.radar import Radar
@@ -22,6 +23,7 @@ from torchmix.results.result import Result
 from torchmix.results.target import Target
 
 SPAN_DB = 60.0
+_TRUTH: dict[str, Any] = {"s": 150, "facecolors": "none", "edgecolors": "darkorange", "linewidths": 1.1}
 
 
 def power_label(relative: bool) -> str:
@@ -35,10 +37,26 @@ def colour_scale(power_db: np.ndarray, span_db: float = SPAN_DB) -> Normalize:
 
 
 def image_figure(image: Image, title: str, capture: Capture | None = None, axes: Any = None) -> Figure:
-    """The capture gives it a speed axis, and the truth if it has one."""
-    figure, (panel,) = new_figure(axes=axes)
-    draw_image(panel, image, None if capture is None else capture.radar, title)
-    mark(panel, truth=None if capture is None else capture.truth)
+    """The capture gives it the truth, if it has one. A planar array's has a second panel, with the elevations."""
+    figure, panels = new_figure(1, 1 + (len(image.grid.shape) == 3), axes=axes)
+    truth, label = None if capture is None else capture.truth, power_label(bool(image.relative_amplitude))
+    if not isinstance(image.grid, Grid):
+        power = image.power_db.numpy(force=True)
+        floor = float(colour_scale(power).vmin or 0)
+        panels[0].vlines(np.arange(len(power)), floor, np.maximum(power, floor))
+        panels[0].set(xlabel="cell of the dictionary", ylabel=label, ylim=(floor, None))
+        panels[0].set_title(title, parse_math=False)
+        return figure
+    draw_image(panels[0], image, image.radar, title)
+    mark(panels[0], truth=truth)
+    if image.grid.elevation is not None and len(panels) > 1:
+        power, side = image.power_db.amax(-1).numpy(force=True), panels[1]
+        edges = (cell_edges(x).rad2deg().numpy() for x in (image.grid.angle, image.grid.elevation))
+        figure.colorbar(side.pcolormesh(*edges, power, norm=colour_scale(power), rasterized=True), ax=side, label=label)
+        side.set(xlabel="angle (degrees)", ylabel="elevation (degrees)", title="Strongest over Doppler")
+        if truth is not None:
+            height = 0 * truth.angle if truth.elevation is None else truth.elevation
+            side.scatter(*(x.rad2deg().numpy(force=True) for x in (truth.angle, height)), **_TRUTH)
     return figure
 
 
@@ -51,14 +69,18 @@ def targets_figure(result: Result, title: str, capture: Capture | None = None, a
     return figure
 
 
+def doppler_edges(count: int) -> np.ndarray:
+    return math.pi * (np.linspace(-1, 1, count + 1) - (count > 1) / count)
+
+
 def draw_image(axes: Axes, image: Image, radar: Radar | None, title: str, span_db: float = SPAN_DB) -> None:
-    """On a fine grid a sparse image's cells are drawn three times as wide, or they could not be seen."""
-    power = image.power_db.numpy(force=True)
+    """The strongest over any elevations."""
+    assert isinstance(image.grid, Grid)
+    power = image.power_db.reshape(-1, *image.grid.shape[-2:]).amax(0).numpy(force=True)
     scale = colour_scale(power, span_db)
-    if (power > scale.vmin).mean() < 0.05:
+    angle, doppler = image.grid.angle_edges.rad2deg().numpy(), doppler_edges(power.shape[1])
+    if (power > scale.vmin).mean() < 0.05:  # on a fine grid a sparse image's cells could not be seen
         power = maximum_filter(power, [1 + 2 * (size // 100) for size in power.shape], mode=("nearest", "wrap"))
-    angle = image.grid.angle_edges.rad2deg().numpy()
-    doppler = math.pi * (np.linspace(-1, 1, power.shape[1] + 1) - (power.shape[1] > 1) / power.shape[1])
     mesh = axes.pcolormesh(angle, doppler, power.T, norm=scale, cmap="viridis", rasterized=True)
     axes.figure.colorbar(mesh, ax=axes, label=power_label(bool(image.relative_amplitude)))
     _label(axes, radar, title)
@@ -86,7 +108,7 @@ def mark(
         axes.scatter(spots[0], spots[1], marker="+", s=22, color="0.55", linewidths=0.8, label="suspect")
     if truth is not None and truth.angle.numel():
         places = (truth.angle.rad2deg().numpy(force=True), wrap(truth.doppler).numpy(force=True))
-        axes.scatter(*places, s=150, facecolors="none", edgecolors="darkorange", linewidths=1.1, label="truth")
+        axes.scatter(*places, **_TRUTH, label="truth")
     for extended, marker, label in ((False, "x", "estimate"), (True, "s", "extended object")):
         if chosen := [target for target in targets if target.extended == extended]:
             rows = np.array([(t.angle_deg, t.doppler, math.degrees(t.angle_std), t.doppler_std) for t in chosen]).T

@@ -13,7 +13,6 @@ from torchmix.imaging.matched import matched_filter
 from torchmix.methods.compression import range_bins
 from torchmix.methods.frames import estimate
 from torchmix.methods.maps import frame_maps
-from torchmix.model.radar import require_linear_array
 from torchmix.plots.angle_doppler import image_figure, targets_figure
 from torchmix.plots.clouds import cloud_figure
 from torchmix.plots.errors import bound_figure, study_figure
@@ -45,7 +44,7 @@ def plot(
         case Result():
             return _of_result(result, "Targets", capture, axes)
         case Image():
-            return _of_image(result, "Image", capture, axes)
+            return _of_image(result, result.title, capture, axes)
         case Capture():
             return _of_capture(result, axes)
         case Bound():
@@ -84,7 +83,7 @@ def _of_result(result: Result, title: str, capture: Capture | None, axes: Any) -
 
 
 def _of_image(image: Image, title: str, capture: Capture | None, axes: Any) -> Figure:
-    batch_shape = image.amplitude.shape[:-2]
+    batch_shape = image.batch_shape
     if (count := math.prod(batch_shape)) == 1:
         return image_figure(
             image[(0,) * len(batch_shape)], title, None if capture is None else capture.element(0), axes
@@ -97,7 +96,6 @@ def _of_image(image: Image, title: str, capture: Capture | None, axes: Any) -> F
 def _of_capture(capture: Capture, axes: Any) -> Figure:
     if not capture.radar.is_raw:
         return _of_image(matched_filter(capture), "Matched filter", capture, axes)
-    require_linear_array(capture.radar, "a map")
     if math.prod(capture.batch_shape) != 1:
         raise InputError("maps are of one raw frame; pick one, as in capture[0]")
     if fault := (frame := capture.element(0)).fault():

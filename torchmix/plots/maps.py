@@ -1,4 +1,4 @@
-"""The range-Doppler and range-angle maps of a raw frame."""
+"""The maps of a raw frame: range against Doppler, angle and any elevation."""
 
 import math
 from typing import Any
@@ -13,12 +13,14 @@ from torchmix.results.result import Result
 
 def maps_figure(maps: dict[str, np.ndarray], result: Result, name: str, axes: Any = None) -> Figure:
     """From `frame_maps`, with the frame's detections."""
-    figure, every = new_figure(1, 2, size=(6, 5.6), axes=axes)
     motion = (
         ("velocity_mps", "closing speed (m/s)") if "velocity_mps" in maps else ("doppler_rad", "Doppler (rad/pulse)")
     )
     panels = [("range_doppler_db", *motion, f"Strongest over angle: {name}")]
     panels += [("range_angle_db", "angle_deg", "angle (degrees)", "Strongest over Doppler")]
+    if "range_elevation_db" in maps:
+        panels += [("range_elevation_db", "elevation_deg", "elevation (degrees)", "Strongest over angle and Doppler")]
+    figure, every = new_figure(1, len(panels), size=(6, 5.6), axes=axes)
     table = result.table()
     is_firm, ranges = ~table["extended"] & (table["aliases"] == 0), table.get("range_m", np.zeros(0))
     for panel, (key, column, label, title) in zip(every, panels, strict=False):
@@ -28,7 +30,7 @@ def maps_figure(maps: dict[str, np.ndarray], result: Result, name: str, axes: An
             maps[column], maps["range_m"], maps[key], norm=scale, shading="nearest", rasterized=True
         )
         figure.colorbar(mesh, ax=panel, label="power (dB)")
-        limits = (-90, 90) if column == "angle_deg" else panel.get_xlim()
+        limits = (-90, 90) if column.endswith("_deg") else panel.get_xlim()
         panel.set(xlabel=label, ylabel="range (m)", title=title, xlim=limits, ylim=panel.get_ylim())
         for chosen, size, mark in ((~is_firm, 9, "extended, or has aliases"), (is_firm, 45, "point")):
             if chosen.any():

@@ -1,4 +1,4 @@
-"""Range-angle pictures of many range bins."""
+"""Pictures of many range bins."""
 
 from typing import Any
 
@@ -6,28 +6,66 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from scipy.ndimage import maximum_filter1d
+from torch import Tensor
 
+from torchmix.imaging.grid import Grid, cell_edges
 from torchmix.imaging.image import Image
-from torchmix.plots.angle_doppler import colour_scale, power_label
+from torchmix.plots.angle_doppler import colour_scale, doppler_edges, power_label
 from torchmix.plots.clouds import motion_reach
 from torchmix.plots.figures import legend_below, new_figure, scatter_by_trust, show_doubt
 from torchmix.results.result import Estimate
 
+_STILL_CELLS = 2  # of Doppler, to either side of zero
 
-def images_figure(image: Image, rows: np.ndarray, row_label: str, title: str, axes: Any = None) -> Figure:
-    """Each bin's strongest power over Doppler. `rows` (bin,) are the bins' ranges or numbers."""
-    figure, (panel,) = new_figure(axes=axes)
-    each = (image[index].power_db.amax(-1) for index in np.ndindex(*image.amplitude.shape[:-2]))
-    power, order = np.array([row.numpy(force=True) for row in each]), np.argsort(rows)
+
+def images_figure(
+    image: Image, rows: np.ndarray, row_label: str, title: str, axes: Any = None, by_doppler: bool | None = None
+) -> Figure:
+    """Each bin's strongest power at each angle, elevation and Doppler. `rows` (bin,) are the bins' ranges or numbers.
+
+    Args:
+        by_doppler: true for the view of the Dopplers alone, and false for those of the directions alone.
+    """
+    views = _views(image)
+    views = views if by_doppler is None else views[-1:] if by_doppler else views[:-1] or views
+    figure, panels = new_figure(1, len(views), size=(6.4, 5.4), axes=axes)
+    order = np.argsort(rows)
     middles = rows[order].astype(float)
     row_edges = np.r_[
         1.5 * middles[0] - middles[1] / 2, (middles[1:] + middles[:-1]) / 2, 1.5 * middles[-1] - middles[-2] / 2
     ]
-    angles = image.grid.angle_edges.rad2deg().numpy()
-    mesh = panel.pcolormesh(angles, row_edges, power[order], norm=colour_scale(power), rasterized=True)
-    figure.colorbar(mesh, ax=panel, label="power (dB), strongest over Doppler")
-    _label(panel, rows, row_label, title)
+    for panel, (power, edges, label, remark) in zip(panels, views, strict=False):
+        mesh = panel.pcolormesh(edges, row_edges, power[order], norm=colour_scale(power), rasterized=True)
+        figure.colorbar(mesh, ax=panel, label=power_label(bool(image.relative_amplitude.any())))
+        panel.set(xlabel=label, ylabel=row_label, title=f"{title}{remark}")
+        panel.locator_params("y", integer=rows.dtype.kind == "i")
     return figure
+
+
+def _views(image: Image) -> list[tuple[np.ndarray, np.ndarray, str, str]]:
+    """For each: the power (bin, x) in dB, the edges and the label of x, and what it leaves out. Doppler is last."""
+    grid, size = image.grid, image.amplitude.detach().abs().reshape(-1, *image.grid.shape).cpu()
+
+    def strongest(size: Tensor, axis: int) -> np.ndarray:
+        return (
+            20 * size.movedim(axis, 1).reshape(len(size), size.shape[axis], -1).amax(2).clamp_min(1e-30).log10().numpy()
+        )
+
+    if not isinstance(grid, Grid):
+        return [(strongest(size, -1), np.arange(grid.shape[0] + 1) - 0.5, "cell of the dictionary", "")]
+    angles, radar = grid.angle_edges.rad2deg().numpy(), image.radar
+    views = [(strongest(size, -2), angles, "angle (degrees)", ": strongest at each angle")]
+    # What stands still is often far stronger than what moves, and would hide it.
+    if radar is not None and (moves := grid.doppler.abs() > _STILL_CELLS * radar.resolution[1]).any():
+        views += [(strongest(size[..., moves], -2), angles, "angle (degrees)", ": the same, of what moves")]
+    if grid.elevation is not None:
+        elevations = cell_edges(grid.elevation).rad2deg().numpy()
+        views += [(strongest(size, -3), elevations, "elevation (degrees)", ": strongest at each elevation")]
+    power = maximum_filter1d(strongest(size, -1), 1 + 2 * (grid.shape[-1] // 400), mode="wrap")  # or none would show
+    unit = None if radar is None else radar.velocity(grid.angle.new_ones(()))
+    label, factor = ("Doppler (rad/pulse)", 1.0) if unit is None else ("closing speed (m/s)", float(unit))
+    return [*views, (power, doppler_edges(grid.shape[-1]) * factor, label, ": strongest at each Doppler")]
 
 
 def bins_figure(estimate: Estimate, rows: np.ndarray, row_label: str, axes: Any = None) -> Figure:

@@ -54,7 +54,7 @@ class Likelihood:
         self.may_clip = capture.full_scale is not None and bool(self.precise.any())
         readings = Readings.of(capture).flattened(self.order.to(device), capture.axes)
         rms = self._signal_rms(readings)
-        self.scale = torch.where(rms > 0, rms, 1)
+        self.scale, self.has_signal = torch.where(rms > 0, rms, 1), rms > 0
         self.has_scale = (rms > 0) | bool(self.precise.any())  # signs against zero thresholds have none
         self.mean_period, self.has_gaps = 0, capture.valid is not None and capture.valid.ndim == 3
         self.steering = self.steering_on(Axes.of(self.radar))
@@ -132,13 +132,19 @@ class Likelihood:
         )
 
     def less(self, echo: Tensor) -> "Likelihood":
-        """That of what an unbatched capture holds besides an echo in its own units and order, scaled anew."""
-        parts = real_parts(echo.index_select(0, self.order.to(echo.device)) / self.scale, echo.ndim)
+        """That of what range bins hold besides an echo (..., rx, pulse) in their own units and order, scaled anew."""
+        parts = real_parts(echo.index_select(-2, self.order.to(echo.device))) / self.scale[..., None]
         is_read = self.per_part(self.present[..., None])
         readings = replace(self.readings, reference=self.readings.reference - parts * is_read)
-        rms = _rms(readings.reference[readings.values > 0]) if readings.counts[0] else self.scale.new_ones(())
-        rms = rms.clamp_min(torch.finfo(rms.dtype).eps ** 0.5)
-        return self.changed(readings=readings.divided(rms), scale=self.scale * rms)
+        share = readings.values.mean(-1)
+        rms = torch.where(share > 0, _rms(readings.reference * readings.values) / share.sqrt(), 1)
+        return self.changed(readings=readings)._rescaled(self.scale * rms.clamp_min(torch.finfo(rms.dtype).eps ** 0.5))
+
+    def sharing_scale(self) -> "Likelihood":
+        """With one scale along the last batch axis: the RMS over all of it."""
+        own, has_scale = self.scale * self.has_signal, self.has_scale.any(-1, True).expand_as(self.scale)
+        common = _rms(own)[..., None] / math.sqrt(2)
+        return self._rescaled(torch.where(common > 0, common, 1).expand_as(own)).changed(has_scale=has_scale)
 
     def per_part(self, samples: Tensor) -> Tensor:
         """What broadcasts to (rx, pulse, fast), spread over the flat parts."""
@@ -157,6 +163,9 @@ class Likelihood:
         """The mean of each sample given its readings, for a white signal."""
         slope = self.expand(0 * self.reference, torch.ones_like(self.scale), curved=False).slope
         return self.as_samples(slope / -math.sqrt(2))
+
+    def _rescaled(self, scale: Tensor) -> "Likelihood":
+        return self.changed(readings=self.readings.divided((scale / self.scale)[..., None]), scale=scale)
 
     def _signal_rms(self, readings: Readings) -> Tensor:
         """From the precise samples, else from the few-bit cells, else from the signs."""

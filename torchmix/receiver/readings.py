@@ -75,7 +75,7 @@ class Readings:
         if capture.rx_scales is not None:
             readings = readings.divided(per_pulse(capture.rx_scales.to(parts), capture.axes + 1))
         if parts.shape[-1] == 1:  # with real sampling, every Q reading is missing
-            readings = readings._mapped(lambda field: torch.nn.functional.pad(field, (0, 1)))
+            readings = readings.mapped(lambda field: torch.nn.functional.pad(field, (0, 1)))
         return readings
 
     def divided(self, scale: Tensor) -> "Readings":
@@ -89,10 +89,10 @@ class Readings:
         def flat(field: Tensor) -> Tensor:
             return field.expand(*field.shape[: -axes - 1], *shape).index_select(-axes - 1, order).flatten(-axes - 1)
 
-        return self._mapped(flat)
+        return self.mapped(flat)
 
     def select(self, parts: Tensor | slice) -> "Readings":
-        return self._mapped(lambda field: field[..., parts])
+        return self.mapped(lambda field: field[..., parts])
 
     def pruned(self) -> "Readings":
         """With None for the kinds that do not occur."""
@@ -104,14 +104,12 @@ class Readings:
         """Runs of so many parts, `pruned` and in the given precision."""
         if (size, dtype) not in self._blocks:
             runs = [slice(first, first + size) for first in range(0, self.reference.shape[-1], size)]
-            self._blocks[size, dtype] = [
-                (run, self.select(run).pruned()._mapped(lambda x: x.to(dtype))) for run in runs
-            ]
+            self._blocks[size, dtype] = [(run, self.select(run).pruned().mapped(lambda x: x.to(dtype))) for run in runs]
         return self._blocks[size, dtype]
 
     def without(self, parts: Tensor) -> "Readings":
         """With the masked parts missing."""
-        return self._mapped(lambda field: field * ~parts)
+        return self.mapped(lambda field: field * ~parts)
 
     @cached_property
     def values(self) -> Tensor:
@@ -179,7 +177,7 @@ class Readings:
         assert self.side is not None
         return self.side.detach().abs().round()
 
-    def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Readings":
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Readings":
         others = (self.is_value, self.side, self.half_width, self.floor)
         is_value, side, half_width, floor = (None if field is None else change(field) for field in others)
         return Readings(change(self.reference), is_value, side, half_width, floor, self.codes)
