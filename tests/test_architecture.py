@@ -4,7 +4,7 @@ from graphlib import TopologicalSorter
 from tests.helpers import ROOT
 
 LAYERS = [
-    ("errors", "progress"),
+    ("errors", "progress", "threads"),
     ("cluster",),
     ("choices", "parallel", "derivatives"),
     ("linalg",),

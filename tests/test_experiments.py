@@ -27,6 +27,7 @@ FILES = {
     "shortcuts": None,
     "start": None,
     "train_phases": None,
+    "train_receiver": "learned-imager.ckpt",
     "train_unrolled": "unrolled.ckpt",
 }
 
@@ -48,6 +49,7 @@ EXPECTED = {
     "shortcuts": ("4 x 16 samples", 0, 0, 0.01),  # the approximate image's difference: 40 dB down
     "start": ("0.4", 2, 2, 0),  # the default start finds both targets
     "train_phases": ("true", 1, 0, 0),  # the true phases have no error
+    "train_receiver": ("with the network", 2, 60, 40),  # the percentage found; the strongest targets always are
     "train_unrolled": ("4 x 6 antennas, 32 pulses", 1, -9.8, 3),  # the manual's mean for the classical steps; 2 scenes
 }
 

@@ -1,15 +1,19 @@
 """What keeps derivatives exact in every mode of autograd, or else refuses them."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from torchmix.errors import InputError
+
+_Arguments = ParamSpec("_Arguments")
+_Value = TypeVar("_Value")
 
 
 def is_transformed() -> bool:
@@ -35,6 +39,16 @@ def is_forward_or_transformed(*tensors: Tensor) -> bool:
 def refinement_steps() -> int:
     """The orders of derivatives that a solve must get right. Compiled code refuses a second."""
     return 1 if torch.compiler.is_compiling() else 2
+
+
+def outside_graphs(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
+    """For code that reads values. As `torch.compiler.disable`, which would load the compiler for everyone."""
+
+    @wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Value:
+        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*args, **kwargs)
+
+    return call
 
 
 @torch.no_grad()

@@ -13,7 +13,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import closing, contextmanager
+from contextlib import closing
 from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -25,12 +25,12 @@ from tqdm import tqdm
 from torchmix.cluster import Cluster, on_cluster
 from torchmix.errors import WorkersLost, require_count
 from torchmix.progress import progress_bar, steps_on
+from torchmix.threads import one_thread
 
 _POOL_START_SECONDS = 3.0  # new workers must import torch; shorter work stays in this process
 _MAX_POOL_LOSSES = 3
 _MAX_THREADS = 4  # more would wait for the interpreter's lock
 _pool_is_warm = False
-_lock, _thread_counts = threading.Lock(), list[int]()  # one for each running job
 _spare_cores: ContextVar[ThreadPoolExecutor | None] = ContextVar("spare_cores", default=None)
 Block = TypeVar("Block")
 Outcome = TypeVar("Outcome")
@@ -75,30 +75,16 @@ def map_blocks(work: Callable[[Block], Outcome], blocks: Iterable[Block]) -> lis
     threads, blocks = _spare_cores.get(), list(blocks)
     if threads is None or len(blocks) < 2:  # the pool's own threads have none to spare
         return list(map(work, blocks))
-    return list(threads.map(torch.inference_mode(torch.is_inference_mode_enabled())(work), blocks))
+    return list(threads.map(torch.inference_mode(torch.is_inference_mode_enabled())(one_thread()(work)), blocks))
 
 
 def _run(work: Callable[[Any], Any], key: int, argument: Any, cores: int = 1) -> tuple[int, Any]:
-    with _one_thread(), ThreadPoolExecutor(cores, initializer=torch.set_num_threads, initargs=(1,)) as threads:
+    with one_thread(), ThreadPoolExecutor(cores) as threads:
         token = _spare_cores.set(threads if cores > 1 else None)
         try:
             return key, work(argument)
         finally:
             _spare_cores.reset(token)
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """A thread that starts during another's job inherits its one thread, so all restore what the first of them saw."""
-    with _lock:
-        own = torch.get_num_threads()  # which also makes a new thread take its count now, and not later
-        _thread_counts.append(_thread_counts[0] if _thread_counts else own)
-        torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        with _lock:
-            torch.set_num_threads(_thread_counts.pop())
 
 
 def _locally(

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.stats import norm
 
 import torchmix as tm
 from tests.helpers import ROOT, SCENE, mask, rebuilt, record, relative_error, scattered, small_radar
@@ -39,7 +40,9 @@ def test_thresholds_also_get_the_gradient_that_passes_through_the_sign():
     loss = tm.UnrolledMLIKES(radar, GRID)(capture).amplitude.abs().square().sum()
     total, by_samples, direct = torch.autograd.grad(loss, [adc.threshold_real, capture.samples, capture.thresholds])
     assert by_samples[1:].abs().min() > 0
-    assert relative_error(total, direct.real - by_samples[1:].real.sum(0)) < 1e-12
+    analog = tm.simulate(radar, SCENE, tm.MixedQuantizer(mask(range(4))), 0.1).samples
+    rise = 2 * norm.pdf((analog - adc.thresholds).real.detach(), scale=0.1 / 8**0.5)
+    assert relative_error(total, direct.real - (by_samples.real * torch.from_numpy(rise))[1:].sum(0)) < 1e-12
 
 
 @pytest.mark.parametrize("case", ["60 dB", "dead atoms", "silence", "transmit null"])

@@ -68,7 +68,7 @@ class Bound:
         """Why these numbers may not be reached: a singular problem, or a layout prone to aliases."""
         singular = (
             "the problem is singular or nearly so, and the undetermined parameters have infinite bounds. Usual causes: "
-            "targets that coincide or have no amplitude, and one-bit data with zero or far-away thresholds"
+            "targets that coincide or have next to no amplitude, and one-bit data with zero or far-away thresholds"
         )
         masks = self._placement.detach().cpu() > 0.5
         if masks.ndim < 3:
@@ -92,15 +92,24 @@ def crb(
     bound: str = "exact",
     propagation: str = PLANE_WAVE,
 ) -> Bound:
-    """The Cramér-Rao bound. It takes the arguments of `fisher_information` and is differentiable in the same."""
+    """The Cramér-Rao bound. It takes the arguments of `fisher_information` and is differentiable in the same.
+
+    A target of no amplitude only fills a batch: its own bounds are infinite, and the others' are as without it.
+    """
     information = fisher_information(radar, scene, adc, noise_std, known_noise, bound=bound, propagation=propagation)
     placements = adc.placements(radar.receivers, radar.pulses)
     kinds, count = parameter_kinds(radar), scene.angle.shape[-1]
     own = slice(len(kinds) * count)
-    # An axis that the radar cannot measure is taken as known, so that the others keep their bounds.
-    absent = _absent(radar, adc, kinds).repeat_interleave(count).to(information.device)
-    absent = torch.nn.functional.pad(absent, (0, information.shape[-1] - len(absent)))
-    information = information.masked_fill(absent | absent[:, None], 0) + torch.diag(absent.to(information))
+    # An axis that the radar cannot measure is taken as known, so that the others keep their bounds. So is a target of
+    # no amplitude, which only fills a batch.
+    is_padding = (scene.amplitude == 0).to(information.device)
+    unmeasured, padding = (
+        torch.nn.functional.pad(mask, (0, information.shape[-1] - mask.shape[-1]))
+        for mask in (_absent(radar, adc, kinds).repeat_interleave(count).to(is_padding), is_padding.tile(len(kinds)))
+    )
+    absent = unmeasured | padding
+    information = information.masked_fill(absent[..., None] | absent[..., None, :], 0)
+    information = information + torch.diag_embed(absent.to(information))
     matrix, undetermined = covariance_from(information)
     variance = matrix.diagonal(dim1=-2, dim2=-1)
     # Targets that coincide can leave finite but meaningless numbers, so one loose parameter voids its whole target.
@@ -118,7 +127,7 @@ def crb(
         imag_std=by_kind[IMAG],
         noise_level_std=None if known_noise else std[..., -1],
         matrix=matrix.masked_fill(undetermined[..., None] | undetermined[..., None, :], math.inf),
-        singular=undetermined.any(-1),
+        singular=(undetermined & (~padding | is_padding.all(-1, keepdim=True))).any(-1),
         range_std=by_kind.get("range"),
         elevation_std=by_kind.get("elevation"),
         _radar=radar,

@@ -106,7 +106,8 @@ class ReceiverDesign(LightningModule):
         signal_rms, anneal, learning_rate, steps = float(signal_rms), float(anneal), float(learning_rate), int(steps)
         limit, levels, seed, bits = limit and float(limit), levels and int(levels), int(seed), start.bits
         step, full_scale = (None if x is None else x.item() for x in (start.step, start.full_scale))
-        learn, valid = learn if isinstance(learn, str) else list(learn), start.valid
+        learn, valid = str(learn) if isinstance(learn, str) else list(map(str, learn)), start.valid
+        objective, per = str(objective), str(per)
         following = self._following and self._following.settings()
         self.save_hyperparameters(logger=False)
 
@@ -190,6 +191,7 @@ class ReceiverDesign(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["state_dict"]["placement.committed"] = self.placement.committed  # an averaged copy never commits
         checkpoint["last_batches"] = [{key: x.clone() for key, x in batch.items()} for batch in self._last_batches]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

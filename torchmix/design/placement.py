@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,14 +21,21 @@ class LearnablePlacement(nn.Module):
         budget: the number of precise ADCs, or for switched ones their (pulse,) numbers.
     """
 
-    committed: Tensor  # boolean; as long as it does not meet the budget, the weights are in force
     budget: Tensor
 
     def __init__(self, receivers: int, budget: int | Tensor) -> None:
         super().__init__()
         self.register_buffer("budget", torch.as_tensor(budget), persistent=False)
         self.logits = nn.Parameter(torch.zeros(receivers, *self.budget.shape, dtype=torch.float64))
-        self.register_buffer("committed", (self.budget == receivers).expand_as(self.logits).clone())
+        # It is saved as a buffer would be, but is none, since callbacks that average weights cannot average a mask.
+        self._committed = (self.budget == receivers).expand_as(self.logits).clone()
+
+    @property
+    def committed(self) -> Tensor:
+        """Boolean. As long as it does not meet the budget, the weights are in force."""
+        with torch.inference_mode(False):
+            self._committed = self._committed.to(self.logits.device)
+        return self._committed
 
     @property
     def is_committed(self) -> bool:
@@ -67,6 +75,14 @@ class LearnablePlacement(nn.Module):
             return improve_by_swaps(loss, self.rounded())
         options = torch.stack([self.rounded(seed) for seed in range(_ROUNDINGS)])
         return options[loss(options).argmin()]
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[f"{prefix}committed"] = self.committed
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        super()._load_from_state_dict({k: x for k, x in state_dict.items() if k != f"{prefix}committed"}, prefix, *args)
+        self.committed.copy_(state_dict.get(f"{prefix}committed", self.committed))
 
 
 def improve_by_swaps(loss: Loss, mask: Tensor) -> Tensor:

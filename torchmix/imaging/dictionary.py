@@ -47,6 +47,9 @@ class Dictionary:
         return "Dictionary({} receivers, {} pulses, {} cells)".format(*self.atoms.shape)
 
 
+torch.serialization.add_safe_globals([Dictionary])
+
+
 class MatrixAtoms:
     """`Atoms` from complex (rx, pulse, cell)."""
 

@@ -96,6 +96,9 @@ class Grid:
         return f"Grid({elevations}{self.shape[-2]} angles, {self.shape[-1]} Dopplers)"
 
 
+torch.serialization.add_safe_globals([Grid])
+
+
 def nearest_cells(grid: Grid, scene: Scene) -> tuple[Tensor, Tensor]:
     """The flat cell (..., target) that holds each target, and a mask of the targets that the grid's sector covers."""
     cells, is_covered = torch.zeros_like(scene.angle, dtype=torch.long), torch.ones_like(scene.angle, dtype=torch.bool)

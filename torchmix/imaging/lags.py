@@ -48,9 +48,10 @@ class LagStructure:
         row = lag.abs() * len(distinct) + torch.where(lag >= 0, own, mirrored)
         self._entries = (row * pulses + torch.minimum(pulse[:, None], pulse)).flatten()
         # Sums at one index have no fixed order on a GPU, so each round of pairs has every baseline at most once.
-        self._rounds = [
-            (some := pairs[turn == k].to(device), baseline.flatten()[some]) for k in range(int(turn.max()) + 1)
-        ]
+        in_turn, self._round_sizes = turn.argsort(stable=True).to(device), turn.bincount().tolist()
+        self._rounds = baseline.flatten()[in_turn].split(self._round_sizes)
+        first, second = (x[:, None] for x in (in_turn // receivers, in_turn % receivers))
+        self._pair_rows = ((first * pulses + pulse) * receivers + second).flatten()
         self._block_rows = (baseline[:, None, :] * pulses + pulse[:, None]).flatten()  # in the order of the matrix
 
     def covariance(self, power: Tensor) -> Tensor:
@@ -64,10 +65,10 @@ class LagStructure:
     def quadratic_forms(self, matrix: Tensor) -> Tensor:
         """`diag(A^H matrix A)` for a Hermitian matrix: real (..., cell)."""
         (pulses, baselines, _), batch = self._table_shape, matrix.shape[:-2]
-        by_pair = matrix.unflatten(-1, (-1, pulses)).unflatten(-3, (-1, pulses)).transpose(-3, -2).flatten(-4, -3)
+        by_pair = matrix.reshape(*batch, -1, pulses).index_select(-2, self._pair_rows).unflatten(-2, (-1, pulses))
         blocks = matrix.new_zeros(*batch, baselines, pulses, pulses)
-        for pairs, own in self._rounds:
-            blocks = blocks.index_add(-3, own, by_pair.index_select(-3, pairs))
+        for own, some in zip(self._rounds, by_pair.split(self._round_sizes, -3), strict=True):
+            blocks = blocks.index_add(-3, own, some)
         sums = matrix.new_zeros(*batch, 2 * pulses * baselines * pulses)
         forward, mirrored = sums.index_add(-1, self._entries, blocks.flatten(-3)).chunk(2, -1)
         table = (forward.conj() + mirrored).unflatten(-1, self._table_shape).movedim(-3, 0)

@@ -35,7 +35,7 @@ def peak_scene(amplitude: Tensor, grid: Grid, radar: Radar, count: int, is_spars
 
     A sparse image shares a target between the cells around it, so each peak is gathered from those.
     """
-    axes, amplitude = len(grid.shape), amplitude.nan_to_num(0, 0, 0)
+    axes, amplitude = len(grid.shape), torch.where(amplitude.isfinite(), amplitude, 0)
     height = abs_squared(amplitude.detach()).mean(-axes - 1).sqrt()
     # Gathering can change the order, so it takes more peaks than it keeps.
     cells, is_peak = find_peaks(height, axes, 2 * count + 8 if is_sparse else count)

@@ -69,7 +69,8 @@ class Steps:
     """The last batch axis of `likelihood` holds the snapshots, which have one scale."""
 
     def __init__(self, likelihood: Likelihood, atoms: Atoms, least_noise: float = 0.0) -> None:
-        self.atoms, self._readings, self._expected = atoms, likelihood.readings, likelihood.expected_samples()
+        self.atoms, self._readings = atoms, likelihood.readings
+        self._expected = likelihood.expected_samples().clone()  # the compiler cannot take in a view of real parts
         present, scale = likelihood.present.to(likelihood.scale.device), likelihood.scale
         coarse = likelihood.coarse.to(scale.device)
         if self._readings.is_value is not None and likelihood.may_clip:

@@ -1,5 +1,6 @@
 """The antennas and the slow-time code."""
 
+import copy
 import math
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchmix.errors import InputError, require_count
 from torchmix.model.codes import slow_time_code
-from torchmix.model.tensors import ArrayLike, as_real, as_tensor, require_finite, violated
+from torchmix.model.tensors import ArrayLike, as_real, as_tensor, cast, require_finite, violated
 
 FAST_TIME_FIELDS = ("waveform", "chirp_slope_hz_per_s", "sample_rate_hz", "samples_per_pulse", "real_sampling")
 
@@ -186,6 +187,14 @@ class Radar:
         fields: dict[str, Any] = vars(self) | {"code": code}
         return Radar(**fields)
 
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Radar":
+        """The radar on another device or in another precision. A simulation takes the widest of its inputs'."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        moved = copy.copy(self)
+        vars(moved).update({name: cast(x, device, dtype) for name, x in vars(self).items() if isinstance(x, Tensor)})
+        return moved
+
     def velocity(self, doppler: Tensor) -> Tensor | None:
         """Closing speed in m/s, positive towards the radar; None without the carrier and the pulse interval."""
         if self.carrier_hz is None or self.pulse_interval_s is None:
@@ -229,6 +238,9 @@ class Radar:
                     f"{count} samples at {rate:g} Hz last longer than pulse_interval_s, {self.pulse_interval_s:g}; "
                     "they are in hertz and seconds"
                 )
+
+
+torch.serialization.add_safe_globals([Radar])  # so that it can be among a checkpoint's hyperparameters
 
 
 def _band_ratio(power: Tensor) -> float:

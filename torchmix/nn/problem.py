@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchmix.derivatives import is_transformed, up_to_second_order, without_autocast
+from torchmix.derivatives import is_transformed, outside_graphs, up_to_second_order, without_autocast
 from torchmix.errors import InputError, require_memory
 from torchmix.imaging import problem
 from torchmix.imaging.dictionary import Dictionary
@@ -64,6 +64,7 @@ class Problem:
         max_memory_gb: refuse a batch, or a further layer, that would need more.
     """
 
+    @outside_graphs
     def __init__(
         self,
         capture: Capture,
@@ -105,6 +106,7 @@ class Problem:
         with without_autocast():
             return State(self._inner.steps.start(Start(noise, power, contrast)), self.grid.shape)
 
+    @outside_graphs
     def image(self, state: State) -> Image:
         """That of the last layer, in the units of the samples. Its `amplitude` and `noise` carry gradients.
 

@@ -2,6 +2,7 @@
 
 from torch import Tensor, nn
 
+from torchmix.derivatives import outside_graphs
 from torchmix.errors import require_count
 from torchmix.imaging.dictionary import Dictionary
 from torchmix.imaging.grid import Grid
@@ -48,11 +49,16 @@ class UnrolledMLIKES(nn.Module):
 
     def forward(self, capture: Capture) -> Image:
         """As `Problem.image` gives it."""
-        require_same_radar(self.radar, capture.radar, "the network and the capture")
-        problem = Problem(capture, self.grid, snapshots=self.snapshots, max_memory_gb=self.max_memory_gb)
-        problem._require_memory(len(self.layers), self.inner)
+        problem = self._problem(capture)
         scales = self.log_start.to(capture.samples.real).exp()
         state = problem.start(*(value * scale for value, scale in zip(Start(), scales, strict=True)))
         for layer in self.layers:
             state = layer(problem, state)
         return problem.image(state)
+
+    @outside_graphs
+    def _problem(self, capture: Capture) -> Problem:
+        require_same_radar(self.radar, capture.radar, "the network and the capture")
+        problem = Problem(capture, self.grid, snapshots=self.snapshots, max_memory_gb=self.max_memory_gb)
+        problem._require_memory(len(self.layers), self.inner)
+        return problem

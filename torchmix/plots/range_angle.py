@@ -11,6 +11,9 @@ from torch import Tensor
 
 from torchmix.imaging.grid import Grid, cell_edges
 from torchmix.imaging.image import Image
+from torchmix.model.codes import code_period
+from torchmix.model.phases import wrap
+from torchmix.model.radar import Radar
 from torchmix.plots.angle_doppler import colour_scale, doppler_edges, power_label
 from torchmix.plots.clouds import motion_reach
 from torchmix.plots.figures import legend_below, new_figure, scatter_by_trust, show_doubt
@@ -57,7 +60,7 @@ def _views(image: Image) -> list[tuple[np.ndarray, np.ndarray, str, str]]:
     angles, radar = grid.angle_edges.rad2deg().numpy(), image.radar
     views = [(strongest(size, -2), angles, "angle (degrees)", ": strongest at each angle")]
     # What stands still is often far stronger than what moves, and would hide it.
-    if radar is not None and (moves := grid.doppler.abs() > _STILL_CELLS * radar.resolution[1]).any():
+    if radar is not None and (moves := _moves(grid, radar)).any():
         views += [(strongest(size[..., moves], -2), angles, "angle (degrees)", ": the same, of what moves")]
     if grid.elevation is not None:
         elevations = cell_edges(grid.elevation).rad2deg().numpy()
@@ -66,6 +69,12 @@ def _views(image: Image) -> list[tuple[np.ndarray, np.ndarray, str, str]]:
     unit = None if radar is None else radar.velocity(grid.angle.new_ones(()))
     label, factor = ("Doppler (rad/pulse)", 1.0) if unit is None else ("closing speed (m/s)", float(unit))
     return [*views, (power, doppler_edges(grid.shape[-1]) * factor, label, ": strongest at each Doppler")]
+
+
+def _moves(grid: Grid, radar: Radar) -> Tensor:
+    """(doppler,) away from zero, and from its aliases under a periodic code."""
+    period = code_period(radar.code)
+    return wrap(period * grid.doppler).abs() > period * _STILL_CELLS * radar.resolution[1]
 
 
 def bins_figure(estimate: Estimate, rows: np.ndarray, row_label: str, axes: Any = None) -> Figure:

@@ -177,7 +177,10 @@ class Likelihood:
         )
         if self.radar.is_raw:  # an odd stride takes both I and Q
             parts = parts[:: 2 * (len(parts) >> 17) + 1]
-        reference = readings.reference[..., parts.to(readings.reference.device)]
+        reference = readings.reference
+        if readings.flips is not None:
+            reference = reference + readings.flips.nudge * readings.flips.half_step
+        reference = reference[..., parts.to(reference.device)]
         if self.precise.any() or readings.side is None or readings.half_width is not None:
             return _rms(reference)
         return _rms_from_signs(readings.side[..., parts.to(reference.device)], reference)

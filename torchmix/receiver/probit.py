@@ -30,7 +30,7 @@ class CellTerms(NamedTuple):
 def cost_and_mills(margin: Tensor) -> tuple[Tensor, Tensor]:
     """`-ln Phi(x)` and the inverse Mills ratio `phi(x) / Phi(x)`, which is minus its slope. Both are differentiable."""
     if not is_traced(margin):
-        return _quickly(margin) if margin.is_cpu and margin.numel() else _evaluate(margin, margin.abs())
+        return _quickly(margin) if _is_readable(margin) else _evaluate(margin, margin.abs())
     # The slope of `abs` is wrong at zero, and that of erfcx cancels far in the tail.
     is_far = margin < _series_start(margin)
     near, far = margin.masked_fill(is_far, 0), -margin.masked_fill(~is_far, -1)
@@ -44,7 +44,7 @@ def cost_and_mills(margin: Tensor) -> tuple[Tensor, Tensor]:
 def curvature(margin: Tensor, mills: Tensor) -> Tensor:
     """The second derivative of `-ln Phi(x)`, between 0 and 1."""
     switch = _series_start(margin)
-    if margin.is_cpu and margin.numel() and not is_traced(margin) and margin.min() >= switch:
+    if _is_readable(margin) and not is_traced(margin) and margin.min() >= switch:
         return (margin + mills).mul_(mills)
     inverse = margin.clamp_max(switch).pow(-2)
     return torch.where(margin < switch, 1 - inverse * (1 - inverse * (6 - 50 * inverse)), mills * (margin + mills))
@@ -72,6 +72,11 @@ def cell_terms(mean: Tensor, half_width: Tensor) -> CellTerms:
         (h.square() * 4 * (near_bend * far_bend - coupling.square()) / bend).clamp_min(0),
     )
     return CellTerms(*(term.to(mean.dtype) for term in terms))
+
+
+def _is_readable(margin: Tensor) -> bool:
+    """Whether a branch on its values stalls no device and breaks no graph."""
+    return margin.is_cpu and margin.numel() > 0 and not torch.compiler.is_compiling()
 
 
 def _series_start(margin: Tensor) -> float:

@@ -1,10 +1,12 @@
 """The mixed bank of precise and coarse ADCs."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchmix.derivatives import is_traced
 from torchmix.errors import InputError
 from torchmix.model.tensors import (
     ArrayLike,
@@ -21,6 +23,7 @@ from torchmix.receiver.adcs import (
     checked_bits,
     checked_full_scale,
     checked_mask,
+    checked_positive,
     checked_step,
     per_element,
     per_pulse,
@@ -31,8 +34,10 @@ class MixedQuantizer(nn.Module):
     """Passes the precise samples through, and reduces the I and Q of the others to the cell that they lie in.
 
     A coarse reading is an odd integer up to `2**bits - 1`, of either sign; with one bit it is `sign(sample -
-    threshold)`. It is straight-through: the backward pass is that of `sample - threshold` for one bit, and of
-    `2 (sample - threshold) / step`, the line through the readings, for more.
+    threshold)`. It is straight-through. With a `width`, the backward pass is that of a reading in which each edge is
+    `Phi((sample - edge) / width)`, and gradients follow the slope of the mean loss; `simulate` and `quantize` supply
+    one. Called by itself with none, the backward pass is that of `sample - threshold` for one bit, and of
+    `2 (sample - threshold) / step` for more.
 
     Args:
         high_precision: boolean mask, (rx,), or (rx, pulse) for precise ADCs that are switched between receivers. The
@@ -44,6 +49,7 @@ class MixedQuantizer(nn.Module):
         full_scale: the precise ADCs clip I and Q at plus and minus this.
         valid: a mask like `high_precision`, or for raw samples (rx, pulse, fast), false where a sample is lost. Such
             samples come out as zero.
+        width: (...) of an edge in the backward pass, in the units of the samples. Keep it below the noise of I or Q.
         learnable: make the thresholds parameters of this module.
     """
 
@@ -53,6 +59,7 @@ class MixedQuantizer(nn.Module):
     step: Tensor | None
     full_scale: Tensor | None
     valid: Tensor | None
+    width: Tensor | None
 
     def __init__(
         self,
@@ -63,6 +70,7 @@ class MixedQuantizer(nn.Module):
         step: ArrayLike = None,
         full_scale: ArrayLike = None,
         valid: ArrayLike = None,
+        width: ArrayLike = None,
         learnable: bool = False,
     ) -> None:
         super().__init__()
@@ -87,6 +95,7 @@ class MixedQuantizer(nn.Module):
         for name, values in buffers.items():
             # A tensor that is being trained stays linked, so that this module sees each of its updates.
             self.register_buffer(name, values if values is None or values.requires_grad else values.clone())
+        self.register_buffer("width", None if width is None else checked_positive("width", width), persistent=False)
 
     @property
     def high_precision(self) -> Tensor:
@@ -139,17 +148,20 @@ class MixedQuantizer(nn.Module):
                 f"thresholds of shape {own} do not broadcast to samples of shape {tuple(shape)}, read as {names}"
             )
         _common_batch(shape[:-axes], self.batch_shape(axes))
+        for name, size in (("step", self.step), ("full_scale", self.full_scale)):
+            if size is not None and violated(size > 0):
+                raise InputError(f"{name} is no longer positive; train its logarithm, and pass the exponential of that")
 
-    def forward(self, samples: ArrayLike, raw: bool = False) -> Tensor:
+    def forward(self, samples: ArrayLike, raw: bool = False, *, default_width: Tensor | None = None) -> Tensor:
         """Complex (..., rx, pulse), or if `raw` (..., rx, pulse, fast), to the same shape. A NaN stays a NaN."""
         samples, axes = as_complex("samples", samples), 2 + raw
         self.require_fit(samples.shape, raw)
         gap = torch.view_as_real(samples - cast(self.thresholds, samples.device, samples.dtype))
-        if self.step is None:
-            codes = 2 * (gap >= 0).to(gap.dtype) - 1 + (gap - gap.detach())
-        else:
-            cells, half = gap / per_element(self.step.to(gap), axes + 1), 2 ** (self.bits - 1)
-            codes = 2 * (cells.detach().floor().clamp(-half, half - 1) + (cells - cells.detach())) + 1
+        width = default_width if self.width is None else self.width
+        if width is not None and not broadcasts_to(width.shape, gap.shape[: -axes - 1]):
+            raise InputError(f"width of shape {tuple(width.shape)} does not fit the batch axes of the samples")
+        step, width = (None if x is None else per_element(x.to(gap), axes + 1) for x in (self.step, width))
+        codes = _codes(gap, self.bits, step, width)
         if self.full_scale is not None:
             limit = self.full_scale.to(gap)
             samples = torch.view_as_complex(torch.view_as_real(samples).clamp(-limit, limit))
@@ -167,6 +179,27 @@ class MixedQuantizer(nn.Module):
 
 
 ADC_FIELDS = ("high_precision", "thresholds", "bits", "step", "full_scale", "valid")
+
+
+def _codes(gap: Tensor, bits: int, step: Tensor | None, width: Tensor | None) -> Tensor:
+    """With the derivatives of a staircase whose edges are so wide, or else of the line through its steps."""
+    value, half = gap.detach(), 2 ** (bits - 1)
+    cell = torch.ones_like(value[..., :1]) if step is None else step.detach()
+    codes = (
+        2 * (value >= 0).to(gap.dtype) - 1 if step is None else 2 * (value / cell).floor().clamp(-half, half - 1) + 1
+    )
+    if not is_traced(gap, step):
+        return codes + (value - value)
+    value = value.nan_to_num(0, 0, 0)  # a bad sample must not reach the gradient that its batch shares
+    if width is None:
+        by_gap, by_step = (1 if step is None else 2) / cell, -2 * value / cell**2
+    else:
+        by_gap, by_step = torch.zeros_like(value), torch.zeros_like(value)
+        for edge in range(1 - half, half):
+            rise = torch.exp(((value - edge * cell) / width.detach()).square() / -2) * math.sqrt(2 / math.pi)
+            by_gap, by_step = by_gap + rise / width.detach(), by_step - edge * rise / width.detach()
+    codes = codes + by_gap * (gap - gap.detach())
+    return codes if step is None else codes + by_step * (step - step.detach())
 
 
 def _clash(first: tuple[int, ...], second: tuple[int, ...]) -> bool:

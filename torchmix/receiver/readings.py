@@ -16,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmix.derivatives import is_traced
 from torchmix.model.tensors import as_parts
 from torchmix.receiver.adcs import per_element, per_pulse
 from torchmix.receiver.capture import Capture
@@ -47,6 +48,14 @@ def is_clipped(parts: Tensor, full_scale: Tensor) -> Tensor:
     return parts.abs() >= (1 - 1e-6) * full_scale.to(parts)  # a file in single precision rounds the limit
 
 
+class Flips(NamedTuple):
+    """What a gradient by the codes needs. The fields are shaped as those of `Readings`."""
+
+    nudge: Tensor  # zero, with the derivatives of the code
+    code: Tensor
+    half_step: Tensor  # zero for one bit
+
+
 @dataclass(frozen=True)
 class Readings:
     """Tensors broadcast to the samples' (..., 2), or flattened to (..., part). A kind that cannot occur is None."""
@@ -57,6 +66,7 @@ class Readings:
     half_width: Tensor | None  # of a cell with two edges, and 0 for the other kinds
     floor: Tensor | None = None  # the chance of this reading whatever the signal, where bits can be wrong
     codes: int = 2  # that a coarse ADC can give, each of which has that floor
+    flips: Flips | None = None  # if the codes have derivatives
 
     @classmethod
     def of(cls, capture: Capture) -> "Readings":
@@ -80,7 +90,8 @@ class Readings:
 
     def divided(self, scale: Tensor) -> "Readings":
         half_width = None if self.half_width is None else self.half_width / scale
-        return replace(self, reference=self.reference / scale, half_width=half_width)
+        flips = self.flips and Flips(self.flips.nudge, self.flips.code, self.flips.half_step / scale)
+        return replace(self, reference=self.reference / scale, half_width=half_width, flips=flips)
 
     def flattened(self, order: Tensor, axes: int) -> "Readings":
         """As (..., part), with the receivers in the given order."""
@@ -111,7 +122,7 @@ class Readings:
         """With the masked parts missing."""
         return self.mapped(lambda field: field * ~parts)
 
-    @cached_property
+    @property
     def values(self) -> Tensor:
         """`is_value`, also where there is none."""
         return torch.zeros_like(self.reference) if self.is_value is None else self.is_value
@@ -139,6 +150,8 @@ class Readings:
             cell = cell_terms(gap, torch.where(inner, self.half_width * whitening, 1))
             within = (cell.cost, cell.slope, cell.curvature, gap + cell.shift, cell.resolved, cell.stiffness)
             terms = Expansion(gap, *(torch.where(inner, a, b) for a, b in zip(within, terms[1:], strict=True)))
+        if self.flips is not None:
+            terms = self._with_flips(terms, self.flips, whitening, curved)
         if self.floor is None:
             return terms
         # The curvature is that of the usual bound for a mixture, which unlike the true one is never negative.
@@ -161,37 +174,58 @@ class Readings:
             margin = torch.where(self.half_width > 0, self.half_width * whitening - gap.abs(), margin)
         return margin
 
+    def _with_flips(self, terms: Expansion, flips: Flips, whitening: Tensor, curved: bool) -> Expansion:
+        """The same values, whose derivative by a code is their difference to the neighbouring cell's.
+
+        An inner cell has two neighbours, which count by the density of the model's sample at their edges.
+        """
+        assert self.side is not None
+        side, top, gap, changed = self.side * (flips.code != 0), self.codes - 1, terms.gap, list(terms[1:4])
+        neighbours = [(-side, torch.ones_like(side))]
+        if self.half_width is not None:
+            upward = torch.sigmoid(2 * self.half_width * whitening * gap).detach()
+            upward, up = torch.where(side == 0, upward, (1 - side) / 2), torch.ones_like(side)
+            neighbours = [(up, upward), (-up, 1 - upward)]
+        for direction, share in neighbours:
+            code = (flips.code + 2 * direction).clamp(-top, top)
+            new_side = code.sign() * (code.abs() == top)
+            half_width = None if self.half_width is None else flips.half_step * (new_side == 0)
+            shift = ((code - new_side) - (flips.code - side)) * flips.half_step
+            other = Readings(self.reference, None, new_side, half_width).expand(
+                gap - shift * whitening, whitening, curved
+            )
+            weight = flips.nudge * share * direction / 2
+            changed = [x + weight * (new - old) for x, new, old in zip(changed, other[1:4], terms[1:4], strict=True)]
+        return Expansion(gap, changed[0], changed[1], changed[2], *terms[4:])
+
     def _of_edges(self, margin: Tensor, curved: bool) -> tuple[Tensor, Tensor, Tensor]:
         """The cost, slope and curvature of the cells with one edge, and zero for the other parts."""
         assert self.side is not None
-        cost, mills = cost_and_mills(margin)
-        bend = curvature(margin, mills).clamp_min(1e-20) * self._has_edge if curved else self.values  # no denormals
-        return cost * self._has_edge, (self.side * mills).neg_(), bend.expand_as(margin)
+        (cost, mills), has_edge = cost_and_mills(margin), self.side.abs()
+        bend = curvature(margin, mills).clamp_min(1e-20) * has_edge if curved else self.values  # no denormals
+        return cost * has_edge, (self.side * mills).neg_(), bend.expand_as(margin)
 
     @cached_property
     def _blocks(self) -> dict[tuple[int, torch.dtype], list[tuple[slice, "Readings"]]]:
         return {}
 
-    @cached_property
-    def _has_edge(self) -> Tensor:
-        assert self.side is not None
-        return self.side.detach().abs().round()
-
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Readings":
         others = (self.is_value, self.side, self.half_width, self.floor)
         is_value, side, half_width, floor = (None if field is None else change(field) for field in others)
-        return Readings(change(self.reference), is_value, side, half_width, floor, self.codes)
+        flips = self.flips and Flips(*map(change, self.flips))
+        return Readings(change(self.reference), is_value, side, half_width, floor, self.codes, flips)
 
     def _with_codes(self, codes: Tensor, offsets: Tensor, capture: Capture) -> "Readings":
-        side, edges, half_width = codes, offsets, None
+        given, codes = codes, codes.detach().round()
+        side, edges, half_width, half_step = codes, offsets, None, torch.zeros_like(codes)
         if capture.step is not None:
             axes = capture.axes + 1
-            half_step, size = per_element(capture.step.to(codes), axes) / 2, codes.detach().abs().round()
+            half_step, size = per_element(capture.step.to(codes), axes) / 2, codes.abs()
             # Codes that never leave the middle two cells, about zero, say no more of the scale than signs do.
             only_signs = ((size <= 1) & (offsets == 0)).flatten(-axes).all(-1) & (self.is_value is None)
             outermost = (size == 2**capture.bits - 1) | per_element(only_signs, axes)
-            side = codes.detach().sign() * outermost
+            side = codes.sign() * outermost
             edges, half_width = offsets + (codes - side) * half_step, half_step * (~outermost & (size > 0))
-        return Readings(
-            self.reference + edges, self.is_value, side if self.side is None else side + self.side, half_width
-        )
+        flips = Flips(given - codes, codes, half_step) if is_traced(given) else None
+        side = side if self.side is None else side + self.side
+        return Readings(self.reference + edges, self.is_value, side, half_width, flips=flips)

@@ -36,6 +36,8 @@ def simulate(
 ) -> Capture:
     """Record a scene. The batch axes of the scene, the thresholds and `noise_std` broadcast.
 
+    Gradients pass through the coarse ADCs as if their edges were half as wide as the noise, unless `adc` has a `width`.
+
     Args:
         noise_std: (...) RMS of the complex noise, so I and Q each have variance `noise_std**2 / 2`. Real sampling
             records the I channel alone.
@@ -49,18 +51,23 @@ def simulate(
     echo, sigma = broadcast_echo(scene.echo(radar, propagation), adc, noise_std, radar.is_raw)
     noise = torch.randn(echo.shape, generator=generator_from(seed), dtype=torch.complex128, device="cpu")
     analog = echo + per_element(sigma, 2 + radar.is_raw) * cast(noise, echo.device, echo.dtype)
+    width = _edge_width(analog, sigma, radar) if adc.width is None else adc.width
     adc = adc if following is None else following.closed_loop(radar, adc, analog)
-    samples = recorded(adc, analog, radar)
+    samples = recorded(adc, analog, radar, width)
     return Capture(radar, samples, **adc.description(), truth=scene, noise_std=sigma)
 
 
 def quantize(capture: Capture, adc: MixedQuantizer) -> Capture:
-    """What `adc` would have recorded in place of a capture whose receivers are all precise."""
+    """What `adc` would have recorded in place of a capture whose receivers are all precise.
+
+    For gradients, an edge has the `width` of `adc`, or follows the capture's `noise_std`, or else its RMS.
+    """
     if capture.coarse.any():
         raise InputError(
             "the capture already has one-bit or few-bit receivers; only a full-precision one can be quantized"
         )
-    samples, fields = recorded(adc, capture.samples, capture.radar), adc.description()
+    width = _edge_width(capture.samples, capture.noise_std, capture.radar)
+    samples, fields = recorded(adc, capture.samples, capture.radar, width), adc.description()
     if capture.valid is not None:
         fields["valid"] = capture.valid
         if adc.valid is not None:
@@ -88,9 +95,20 @@ def received_power(echo: Tensor, noise_std: Tensor | float = 0.0, raw: bool = Fa
     return power.flatten(-2 - raw).mean(-1) + noise
 
 
-def recorded(adc: MixedQuantizer, analog: Tensor, radar: Radar) -> Tensor:
-    readings = adc(analog, radar.is_raw)
+def recorded(adc: MixedQuantizer, analog: Tensor, radar: Radar, width: Tensor | None = None) -> Tensor:
+    readings = adc(analog, radar.is_raw, default_width=width)
     return readings.real if radar.real_sampling else readings
+
+
+def _edge_width(analog: Tensor, noise_std: Tensor | None, radar: Radar) -> Tensor:
+    """(...) half the noise of I or Q, or where none is known a tenth of their RMS.
+
+    An edge's width adds to the noise that the gradient is for: by 12% at half of it. A narrower one only makes the
+    gradient noisier, and a far wider one can turn it around.
+    """
+    rms = (received_power(analog.detach().nan_to_num(0, 0, 0), raw=radar.is_raw) / (1 + analog.is_complex())).sqrt()
+    width = torch.where(rms > 0, rms / 10, 1)
+    return width if noise_std is None else torch.where(noise_std.to(rms) > 0, noise_std.to(rms) / math.sqrt(8), width)
 
 
 def broadcast_echo(echo: Tensor, adc: MixedQuantizer, noise_std: ArrayLike, raw: bool = False) -> tuple[Tensor, Tensor]:
