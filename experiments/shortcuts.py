@@ -9,7 +9,8 @@ from common import parse, print_table, scenario, targets_in_image, thirty_target
 import torchmix as tm
 from torchmix.bounds.ambiguity import alias_offsets
 from torchmix.scenes.prior import ListedTarget, ScatteredTargets, ScenePrior
-from torchmix.studies.scoring import score, summarize
+from torchmix.studies.scoring import score
+from torchmix.studies.summary import summarize
 
 
 def difference(image: tm.Image, reference: tm.Image) -> float:

@@ -21,7 +21,7 @@ CASE = tm.load_scenario(ROOT / "configs" / "learned-imager.yaml")
 RADAR, MASK, GRID = CASE.radar, CASE.adc.high_precision, tm.Grid.for_radar(CASE.radar)
 POWER = float(CASE.trials(32).samples[:, MASK].abs().square().mean())
 LEVELS = tm.level_thresholds(RADAR, POWER, per="both")
-LAYERS, INNER, BATCH = 4, 3, 16
+LAYERS, INNER, BATCH = 6, 3, 16
 FLOOR = 0.05  # half the amplitude of the weakest target that the prior has
 
 
@@ -41,13 +41,14 @@ class Receiver(lightning.LightningModule):
         self.save_hyperparameters()
         self.adc = tm.MixedQuantizer(MASK, thresholds, learnable=learn_thresholds)
         self.layers = torch.nn.ModuleList(tm.nn.MLIKESLayer(INNER, learnable=True) for _ in range(LAYERS))
+        self.log_start = torch.nn.Parameter(torch.tensor([0.4, 0.01, 1.0]).log())
         self.prior = torch.nn.Sequential(torch.nn.Conv2d(1, 4, 3, padding=1), torch.nn.Tanh(), torch.nn.Conv2d(4, 1, 1))
         for parameter in self.prior[-1].parameters():
             torch.nn.init.zeros_(parameter)  # so that it starts as the classical solver
 
     def forward(self, capture: tm.Capture) -> tm.Image:
         problem = tm.nn.Problem(capture, GRID)
-        state = self.layers[0](problem, problem.start())
+        state = self.layers[0](problem, problem.start(*self.log_start.exp()))
         for layer in self.layers[1:]:
             level = (state.power + 1e-12).log10()[:, None] / 3 + 2
             state = layer(problem, state.with_power(state.power * self.prior(level)[:, 0].exp()))
@@ -64,7 +65,12 @@ class Receiver(lightning.LightningModule):
 
 
 def fitted(module: lightning.LightningModule, loader: DataLoader, **settings: float) -> lightning.Trainer:
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_model_summary": False,
+        "enable_progress_bar": False,
+    }
     trainer = lightning.Trainer(accelerator="cpu", max_epochs=1, precision="64-true", **quiet, **settings)
     trainer.fit(module, loader)
     return trainer
@@ -87,7 +93,7 @@ def scores(imager: Callable[[tm.Capture], tm.Image], adc: tm.MixedQuantizer, sce
 
 def main() -> None:
     options = parse(__doc__)
-    steps, scenes, outer = (1, 4, 3) if options.quick else (600, 400, 50)
+    steps, scenes, outer = (1, 4, 3) if options.quick else (500, 400, 50)
     torch.manual_seed(0)
     design = ReceiverDesign(RADAR, MASK, POWER**0.5, learn="thresholds", steps=steps, anneal=5)
     fitted(design, DataLoader(SceneDataset(CASE.prior, RADAR, steps * BATCH, seed=1), BATCH))

@@ -1,14 +1,10 @@
 import importlib
 import re
 import sys
-from dataclasses import replace
-from functools import partial
 
 import pytest
 
 from tests.helpers import ROOT
-from torchmix.imaging.weightings import MLIKES
-from torchmix.methods import frames
 
 FILES = {
     "accuracy": None,
@@ -19,6 +15,8 @@ FILES = {
     "following": "following.png",
     "image_methods": None,
     "measured": None,
+    "methods_against_snr": "methods_against_snr.png",
+    "error_against_power": "error_against_power.png",
     "off_grid": "off_grid.png",
     "paper_crb": "paper_crb.png",
     "paper_images": "paper_images.png",
@@ -40,6 +38,8 @@ EXPECTED = {
     "faults": ("a dead receiver", 2, 100, 0),  # the percentage in which it is named
     "following": ("following", 1, 3.2, 1.5),  # the loss: no less than the 1.7 dB of signs on the echo, and far under 10
     "image_methods": ("precise", 0, 100, 0),  # the percentage that mLIKES shows, of targets far above the noise
+    "methods_against_snr": ("ml", 1, 1, 0),  # the share found, 20 dB above the noise
+    "error_against_power": ("0 1 2 3 4 5 6 7", 1, 6.55, 0.01),  # 16 ADCs of 2^12 steps, at 100 fJ and 1 GHz
     "measured": ("Raw, precise", 2, 100, 0),  # the percentage of clear peaks kept
     "off_grid": ("off_grid=True", 0, 1, 0),  # the share shown
     "paper_crb": ("5 precise", 3, 2**0.5, 0.02),  # beside a strong target only the precise half informs
@@ -57,8 +57,6 @@ EXPECTED = {
 @pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec)")
 @pytest.mark.parametrize("name", sorted({path.stem for path in (ROOT / "experiments").glob("*.py")} - {"common"}))
 def test_quick_mode_prints_a_table_and_writes_its_file(name, tmp_path, monkeypatch, capsys):
-    # No expected value is from the paper's two steps, so a rough image will do for them.
-    monkeypatch.setattr(frames, "Solver", partial(frames.Solver, weighting=replace(MLIKES, outer=4)))
     monkeypatch.syspath_prepend(ROOT / "experiments")
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
     importlib.import_module(name).main()

@@ -31,17 +31,20 @@ from torchmix.model.waveforms import fast_time_code
 from torchmix.nn.unrolled import UnrolledMLIKES
 from torchmix.receiver.adcs import switching_schedule
 from torchmix.receiver.capture import Capture
+from torchmix.receiver.power import AdcPower
 from torchmix.receiver.quantizer import MixedQuantizer
 from torchmix.receiver.recording import Recording
 from torchmix.receiver.thresholds import level_thresholds
 from torchmix.results.result import Estimate, Result
 from torchmix.results.target import Target
+from torchmix.scenes.given import make_scenario
 from torchmix.scenes.simulation import quantize, simulate
-from torchmix.studies.monte_carlo import monte_carlo
+from torchmix.studies.monte_carlo import monte_carlo, score
 from torchmix.studies.sweeps import sweep
 
 __version__ = "0.1.0"
 __all__ = [
+    "AdcPower",
     "Bound",
     "Calibration",
     "Capture",
@@ -70,6 +73,7 @@ __all__ = [
     "load_design",
     "load_estimate",
     "load_scenario",
+    "make_scenario",
     "matched_filter",
     "mlikes",
     "monte_carlo",
@@ -84,6 +88,7 @@ __all__ = [
     "save_capture",
     "save_design",
     "save_estimate",
+    "score",
     "simulate",
     "slow_time_code",
     "sweep",

@@ -4,7 +4,7 @@ import torch
 
 import torchmix as tm
 from tests.helpers import mask, small_radar
-from torchmix.design.lobes import WrongLobes
+from torchmix.bounds.lobes import WrongLobes
 from torchmix.design.objective import CrbTrace
 from torchmix.design.placement import LearnablePlacement, best_placement, greedy_with_swaps
 from torchmix.design.schedule import LearnableThresholds

@@ -7,10 +7,11 @@ import torch
 
 import torchmix as tm
 from tests.helpers import ROOT, SCENE, mask, places, rebuilt, record, rescaled, scattered, small_radar
-from torchmix.fitting.fit import objective_for
+from torchmix.fitting.cyclic import refine_cyclically
+from torchmix.fitting.fit import descend, objective_for
+from torchmix.fitting.settings import FINE
 from torchmix.imaging.peaks import find_peaks
 from torchmix.methods import estimator
-from torchmix.methods.relax import coarse_targets, refine_cyclically
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.scenes.prior import ListedTarget, ScenePrior
 
@@ -28,7 +29,7 @@ def summary(scenario, trials, **options):
 def test_targets_come_strongest_first_with_their_amplitudes(method, precise):
     found = tm.estimate(record(small_radar(True, 32), precise, noise_std=0.3), method)
     assert found.status == "converged" and found.noise_std == pytest.approx(0.3, rel=0.5 if not precise else 0.25)
-    assert len(found.targets) == 2 or method == "mlikes-relax"  # which may keep a second peak of an off-grid target
+    assert len(found.targets) == 2
     assert places(found)[:2] == pytest.approx(np.array([[0.35, 1.1], [-0.6, -2.0]]), abs=0.02)
     assert [target.amplitude for target in found.targets[:2]] == pytest.approx([1, 0.4j], abs=0.25)
 
@@ -161,15 +162,27 @@ def test_one_bad_bin_is_reported_and_the_others_come_out(monkeypatch):
     assert (tm.estimate(capture[0, 0]).status, tm.estimate(capture[0, 0])[0].message[:8]) == ("failed", "ZeroDivi")
 
 
-def test_relax_stays_within_half_a_grid_step_of_its_peak():
-    grid, capture = tm.Grid(np.linspace(-0.5, 0.5, 51), 256), record(precise=range(4), scene=tm.Scene(0.34, 1.0, 1))
-    image = tm.matched_filter(record(precise=range(4), scene=tm.Scene(0.3, grid.doppler[170], 1), noise_std=0.0), grid)
-    likelihood = Likelihood(capture)
-    fitter = objective_for(likelihood, likelihood.steering.centred())
-    parameters, converged = refine_cyclically(fitter, *coarse_targets(fitter, image, 1, 1))
-    assert converged and parameters[:2].tolist() == pytest.approx(
-        [math.sin(0.31), float(grid.doppler[170]) - math.pi / 256], abs=1e-5
-    )
+@pytest.mark.parametrize("reach", [0.005, 0.1])
+def test_relax_ends_at_the_maximum_of_the_likelihood_or_at_its_reach(reach):
+    likelihood = Likelihood(record(precise=range(4), scene=tm.Scene(0.34, 1.0, 1)))
+    fitter = objective_for(likelihood, likelihood.fitted_steering())
+    start = descend(fitter, torch.tensor([0.3, 0.97, 0.5, 0, 1]).double(), FINE, fixed=2)[0]
+    parameters, converged = refine_cyclically(start, torch.full((2,), reach).double())
+    expected = [0.305, 0.975] if reach < 0.01 else start.refits(start.at.vector, FINE)[0].coords[:, 0].tolist()
+    assert converged and parameters[:2].tolist() == pytest.approx(expected, abs=3e-5)
+
+
+def test_the_two_steps_find_a_weak_target_beside_a_strong_one_off_the_grid_without_the_detector(monkeypatch):
+    monkeypatch.setattr(estimator, "Detector", None)
+    found = summary(scattered(3, 60, 10, (0, 1), small_radar(True, 32)), 4, method="mlikes-relax")
+    assert (found["found"], found["false_per_trial"]) == (1, 0) and found["rmse_over_crb"] < 1.5
+
+
+def test_the_two_steps_take_a_planar_array():
+    radar = tm.Radar([[0, 0], [0, 1]], [[0, 0], [0.5, 0], [0, 0.5], [0.5, 0.5]], tm.slow_time_code("binary", 2, 16))
+    scene = tm.Scene([0.3, -0.2], [1.0, -2.0], [1, 0.05], elevation=[0.25, -0.4])
+    found = tm.estimate(record(radar, (0, 1, 2), scene, 0.003), "mlikes-relax")
+    assert [target.elevation for target in found.targets] == pytest.approx([0.25, -0.4], abs=0.02)
 
 
 def test_peaks_wrap_in_doppler_but_not_in_angle():

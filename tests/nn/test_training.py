@@ -145,7 +145,7 @@ def test_the_toeplitz_form_has_exact_gradients():
 def test_the_loss_counts_misses_and_ghosts_and_ignores_padding():
     image = tm.matched_filter(record(RADAR, scene=scenes(4)), GRID)
     image.amplitude = torch.zeros_like(image.amplitude)
-    image.amplitude[:, 3, 2], image.amplitude[[0, 2], 9, 8], image.amplitude[2, 6, 11] = 50, 0.1j, 0.1
+    image.amplitude[:, 3, 2], image.amplitude[[0, 2], 9, 8], image.amplitude[2, 9, 2] = 50, 0.1j, 0.1
     truth = tm.Scene(GRID.angle[[3, 9]], GRID.doppler[[2, 8]], [[50, 0.1], [50, 0.1], [50, 0.1], [50, 0]])
     assert tm.nn.detection_loss(image, truth).tolist() == pytest.approx([0, 1, 1, 0], abs=1e-3)
     near, far = (

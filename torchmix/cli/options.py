@@ -139,13 +139,15 @@ def add_compute_options(parser: ArgumentParser) -> None:
     add_device_option(parser)
     add_worker_options(parser)
     parser.add_argument("--precision", choices=("float64", "float32"), default="float64")
-    parser.add_argument(
-        "--grid",
-        help="paper, angles x Dopplers as 200x256, or elevations first as 7x16x256; by default from the aperture",
-    )
+    add_grid_option(parser)
     parser.add_argument(
         "--max-memory-gb", type=float, help=f"default {MAX_MEMORY_GB:g}, or {MAX_RAW_MEMORY_GB:g} for raw frames"
     )
+
+
+def add_grid_option(parser: ArgumentParser) -> None:
+    help_text = "paper, angles x Dopplers as 200x256, or elevations first as 7x16x256; by default from the aperture"
+    parser.add_argument("--grid", help=help_text)
 
 
 def read_device(options: Namespace) -> torch.device:
@@ -173,10 +175,10 @@ def read_grid(options: Namespace) -> Grid | None:
     return Grid.even_in_sine(angles, dopplers, *elevations)
 
 
-def add_method_options(parser: ArgumentParser) -> None:
+def add_method_options(parser: ArgumentParser, choices: tuple[str, ...] = METHODS) -> None:
     parser.add_argument(
         "--method",
-        choices=METHODS,
+        choices=choices,
         default="ml",
         help="mlikes-relax is the paper's, and fft-cfar the usual chain; default %(default)s",
     )
@@ -185,7 +187,7 @@ def add_method_options(parser: ArgumentParser) -> None:
 
 
 def read_method(options: Namespace) -> str:
-    if options.method == "mlikes-relax":
+    if options.method not in ("ml", "fft-cfar"):
         refuse_unused(options, ["false_alarm_rate"], f"--method {options.method}")
     return options.method
 

@@ -2,21 +2,43 @@
 
 import csv
 import io
+import math
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
 from torchmix.cli.console import note, print_json, print_table, warn_of_statuses
-from torchmix.cli.options import add_config_options, add_method_options, add_worker_options, read_config, read_method
+from torchmix.cli.options import (
+    add_config_options,
+    add_grid_option,
+    add_method_options,
+    add_worker_options,
+    read_config,
+    read_grid,
+    read_method,
+    refuse_unused,
+)
 from torchmix.errors import resumable
 from torchmix.io.atomic import atomic_write, check_outputs, write_json
 from torchmix.io.limits import FIRST_VERSION
+from torchmix.receiver.power import AdcPower
 from torchmix.results.columns import finite_or_none
+from torchmix.studies.methods import NAMES
 from torchmix.studies.monte_carlo import monte_carlo
-from torchmix.studies.sweeps import Sweep, sweep
+from torchmix.studies.sweeps import Sweep, checked_axis, sweep
 
 _SWEEP_FILES = ("sweep.csv", "sweep.json", "sweep.png")
-_SHOWN = ("found", "wrong_lobe", "false_per_trial", "angle_rmse_deg", "angle_crb_deg", "rmse_over_crb")
+_SHOWN = (
+    "found",
+    "wrong_lobe",
+    "false_per_trial",
+    "angle_rmse_deg",
+    "angle_crb_deg",
+    "angle_lobes_deg",
+    "rmse_over_crb",
+    "power_w",
+)
+_POWER_OPTIONS = ("figure_of_merit_j", "precise_bits", "sample_rate_hz")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -24,7 +46,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--trials", type=int, help="in place of the config's; 100 if neither gives it")
     parser.add_argument("--out", type=Path, metavar="DIR", help="keep each finished trial, and the summary, here")
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
-    add_method_options(parser)
+    add_method_options(parser, NAMES)
+    add_grid_option(parser)
+    group, usual = parser.add_argument_group("of a sweep"), AdcPower()
+    group.add_argument("--x-axis", help="of the picture: a swept column, power_w or bit_rate_bps; by default the last")
+    group.add_argument(
+        "--figure-of-merit-j", type=float, default=usual.figure_of_merit_j, help="of the ADCs; default %(default)s"
+    )
+    group.add_argument("--precise-bits", type=int, default=usual.precise_bits, help="default %(default)s")
+    group.add_argument("--sample-rate-hz", type=float, help="by default the radar's, or for range bins 1e9")
     add_worker_options(parser)
 
 
@@ -35,6 +65,12 @@ def run(options: Namespace) -> int:
         check_outputs([options.out / name for name in names], [options.config, options.design])
     trials = (config.trials or 100) if options.trials is None else options.trials
     settings = {name: getattr(options, name) for name in ("false_alarm_rate", "out", "workers", "cluster")}
+    settings["grid"] = read_grid(options)
+    if config.sweep:
+        checked_axis(options.x_axis, list(config.sweep))
+        settings["power"] = AdcPower(*(getattr(options, name) for name in _POWER_OPTIONS))
+    else:
+        refuse_unused(options, ["x_axis", *_POWER_OPTIONS], "a config that has no sweep")
     with resumable("the same command goes on from here" if options.out else "with --out a study keeps its trials"):
         if config.sweep:
             arguments: dict[str, Any] = config.sweep | settings
@@ -52,9 +88,17 @@ def run(options: Namespace) -> int:
         print_json(record)
     else:
         print_table(
-            [f"{trials} trials", options.method], ([key, f"{value:.4g}"] for key, value in summary.items()), left=[0]
+            [f"{trials} trials", options.method],
+            ([key, _cell(summary, key, 4)] for key in summary if not key.endswith(("_low", "_high"))),
+            left=[0],
         )
     return warn_of_statuses(trial.result.status for trial in study.trials)
+
+
+def _cell(row: dict[str, Any], key: str, digits: int) -> str:
+    """With its 95% interval, if it has one."""
+    low, high = (row.get(f"{key}_{end}", math.nan) for end in ("low", "high"))
+    return f"{row[key]:.{digits}g}" + ("" if math.isnan(low) else f" ({low:.2g} to {high:.2g})")
 
 
 def _report_sweep(options: Namespace, done: Sweep) -> int:
@@ -72,11 +116,11 @@ def _report_sweep(options: Namespace, done: Sweep) -> int:
         writer.writerows(plain)
         with atomic_write(options.out / "sweep.csv") as file:
             file.write(text.getvalue().encode())
-        save_figure(options.out / "sweep.png", sweep_figure(done))
+        save_figure(options.out / "sweep.png", sweep_figure(done, x=options.x_axis))
         note(f"wrote {', '.join(_SWEEP_FILES)} in {options.out}")
     if options.json:
         print_json(record)
     else:
-        cells = ([*(str(row[key]) for key in swept), *(f"{row[key]:.3g}" for key in _SHOWN)] for row in rows)
+        cells = ([*(str(row[key]) for key in swept), *(_cell(row, key, 3) for key in _SHOWN)] for row in rows)
         print_table([*swept, *_SHOWN], cells, left=list(range(len(swept))))
     return warn_of_statuses(trial.result.status for study in done.studies for trial in study.trials)

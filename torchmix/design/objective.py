@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchmix.bounds.fisher import Sensitivity, mix
+from torchmix.bounds.lobes import WrongLobes
 from torchmix.choices import OBJECTIVES
 from torchmix.derivatives import without_autocast
 from torchmix.design.forecast import followed
-from torchmix.design.lobes import WrongLobes
 from torchmix.design.placement import Loss
 from torchmix.errors import InputError
 from torchmix.methods.following import Following

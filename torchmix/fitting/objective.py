@@ -181,6 +181,13 @@ class Objective:
             diagonal[..., -1] += 2 * barrier + excess * (excess > 0)
         return cost, gradient, diagonal
 
+    def prior_cost(self, vector: Tensor) -> Tensor:
+        """The cost of `priors` for one vector, with the noise corrected for all of it, and with its gradient."""
+        constant = vector.detach()
+        cost, gradient, _ = self.priors(constant, constant.new_zeros(()), len(vector) - 1)
+        gradient[-1] -= self.values * (not self.noise_is_fixed)
+        return cost + gradient @ (vector - constant)
+
     def confined(self, vector: Tensor) -> Tensor:
         """With each direction in front of the array, in place."""
         directions, count = self.axes.directions, self.order(vector)

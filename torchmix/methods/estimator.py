@@ -15,11 +15,9 @@ from torchmix.diagnosis.compensation import Compensation
 from torchmix.diagnosis.slips import mirror_message, misreading
 from torchmix.diagnosis.wiring import WRONG_ORDER, wiring_fault
 from torchmix.errors import is_out_of_memory
-from torchmix.fitting.fit import descend, objective_for
-from torchmix.fitting.settings import Effort
 from torchmix.imaging.classical import Solver
 from torchmix.methods.baseline import fft_cfar
-from torchmix.methods.relax import coarse_targets, refine_cyclically
+from torchmix.methods.relax import TwoSteps
 from torchmix.model.status import Status
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
@@ -98,18 +96,12 @@ class Estimator:
     @torch.no_grad()
     def _mlikes_relax(self, capture: Capture, noise_std: float | None) -> Result:
         assert self.imager is not None
-        image = self.imager.one(capture)
-        if image.status == Status.NON_FINITE:
+        search = TwoSteps(self.imager, self.thresholds, Aliases(self.thresholds, self.offsets), self.least, self.most)
+        try:
+            fit, aliases, converged = search(capture, noise_std)
+        except FloatingPointError:
             return Result(Status.NON_FINITE)
-        likelihood, aliases = Likelihood(capture), Aliases(self.thresholds, self.offsets)
-        on_grid = objective_for(likelihood, likelihood.steering.centred(), noise_std)
-        vector, converged = refine_cyclically(on_grid, *coarse_targets(on_grid, image, self.least, self.most))
-        objective, found = objective_for(likelihood, likelihood.fitted_steering(), noise_std), on_grid.split(vector)
-        vector = found._replace(coords=objective.axes.taken(found.coords, on_grid.axes)).vector()
-        fit = descend(objective, vector, Effort(20, 1e-3), fixed=len(vector) - 1)[0]
-        rivals = aliases.rivals(fit.polished(Effort(8, 0.05)))
-        solution = Solution(fit, lambda among: aliases.listed(fit, rivals))
-        return report(solution, self.thresholds, self._status(fit.order, converged))
+        return report(Solution(fit, aliases), self.thresholds, self._status(fit.order, converged))
 
     def _status(self, count: int, converged: bool) -> Status:
         if self.least < self.most <= count:

@@ -19,6 +19,8 @@ from torchmix.imaging.classical import Solver
 from torchmix.imaging.grid import Grid
 from torchmix.imaging.image import APPROXIMATE, RELATIVE_AMPLITUDES
 from torchmix.imaging.sizes import checked_grid, checked_plan
+from torchmix.imaging.weightings import MLIKES
+from torchmix.methods import relax
 from torchmix.methods.estimator import Estimator
 from torchmix.model.axes import Axes, refuse_slanted_line
 from torchmix.model.paths import EXACT, checked_propagation
@@ -218,7 +220,8 @@ def make_estimator(
     if method == "mlikes-relax":
         if not isinstance(cells_of := checked_grid(grid, radar, method), Grid):
             raise InputError('"mlikes-relax" refines angles and Dopplers, so it needs a Grid and not a Dictionary')
-        imager = Solver(cells_of, checked_plan(capture, cells_of, None, max_memory_gb))
+        brief = replace(MLIKES, outer=relax.OUTER, inner=relax.INNER)
+        imager = Solver(cells_of, checked_plan(capture, cells_of, None, max_memory_gb), brief)
     thresholds = Thresholds.for_rate(radar, axes, false_alarm_rate, *view)
     offsets = alias_offsets(radar, capture.high_precision, capture.valid)
     return Estimator(method, thresholds, offsets, count or 0, most, imager, propagation)

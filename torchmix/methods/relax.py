@@ -1,101 +1,114 @@
-"""The paper's second step: peaks of the mLIKES image, their number by mBIC, and cyclic refinement."""
+"""The paper's two steps: peaks of mLIKES images, their number by mBIC, and cyclic refinement.
+
+mBIC judges refined fits, since what a strong target leaves while it sits on the grid would swamp the weak ones. For the
+same reason, each further image is of what the refined targets leave.
+"""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchmix.fitting.fit import Fit, descend
-from torchmix.fitting.objective import Objective, Parameters
-from torchmix.fitting.settings import Effort
-from torchmix.imaging.grid import Grid
+from torchmix.detection.aliases import Aliases, Listing
+from torchmix.detection.thresholds import Thresholds
+from torchmix.fitting.cyclic import refine_cyclically
+from torchmix.fitting.fit import Fit, descend, objective_for
+from torchmix.fitting.settings import ROUGH, Effort
+from torchmix.imaging.classical import Solver
 from torchmix.imaging.image import Image
-from torchmix.imaging.peaks import find_peaks
+from torchmix.model.status import Status
+from torchmix.receiver.capture import Capture
+from torchmix.receiver.likelihood import Likelihood
 
-_MOST_CYCLES = 50
-_TOLERANCE = 1e-6  # relative change of the negative log-likelihood over a cycle
-
-
-def coarse_targets(objective: Objective, image: Image, least: int, most: int) -> tuple[Fit, Tensor]:
-    """The image's highest peaks, as many as mBIC chooses, and their (target, 2, 2) bounds in sine and Doppler.
-
-    Amplitudes and noise are refitted for each count, because mLIKES's own noise values are not estimates.
-    """
-    likelihood, grid = objective.likelihood, image.grid
-    assert isinstance(grid, Grid)
-    cells, is_peak = find_peaks(image.amplitude.abs(), 2, most)
-    rows, columns = cells[is_peak] // grid.shape[1], cells[is_peak] % grid.shape[1]
-    angle, step = grid.angle.to(likelihood.scale), math.pi / grid.shape[1]
-    sine, doppler = angle[rows].sin(), grid.doppler.to(angle)[columns]
-    coords, radar = torch.stack([sine, doppler]), likelihood.radar
-    mbic_penalty = 3 * math.log(radar.transmitters * radar.receivers * radar.pulses)
-    peak_amplitude = image.amplitude[rows, columns] / likelihood.scale * likelihood.steering.centre_phasor(coords)
-
-    fits, costs = [], []
-    amplitude, eta = peak_amplitude[:0], objective.first_eta
-    for count in range(len(rows) + 1):
-        amplitude = torch.cat([amplitude, peak_amplitude[len(amplitude) : count]])
-        start = Parameters(coords[:, :count], amplitude, sine[:0], eta).vector()
-        fits += descend(objective, start, Effort(20, 0.01), corrected=2 * count, fixed=2 * count)
-        amplitude, eta = fits[-1].amplitude, fits[-1].parameters.eta
-        echo = objective.steering.echo(coords[:, :count], amplitude)
-        costs.append(likelihood.negative_log(echo, eta) + count * mbic_penalty)
-    least = min(least, len(rows))
-    count = least + int(torch.stack(costs[least:]).nan_to_num(math.inf).argmin())
-
-    edges = grid.angle_edges.to(angle).sin()
-    bounds = torch.stack([edges[rows], edges[rows + 1], doppler - step, doppler + step], -1)
-    return fits[count], bounds[:count].view(-1, 2, 2)
+OUTER, INNER = 5, 5  # of each image, whose peaks only start the fits
+_PATIENCE = 6  # peaks in a row that explain no more than noise does, after which an image is spent
 
 
-def refine_cyclically(objective: Objective, fit: Fit, bounds: Tensor) -> tuple[Tensor, bool]:
-    """Refine one target at a time, and the noise with the first. Also says whether that converged."""
-    count = fit.order
-    targets, log_eta = fit.at.vector[:-1].view(4, count).mT.clone(), fit.at.vector[-1].clone()
-    cost = math.inf
-    for _ in range(_MOST_CYCLES if count else 0):
-        parameters = torch.cat([targets.mT.flatten(), log_eta[None]])
-        std = objective.information(objective.evaluate(parameters, 0, 0)).diagonal().rsqrt()
-        echo, previous = _echo(objective, targets), cost
-        for k in range(count):
-            others = echo - _echo(objective, targets[k, None])
-            eta_std = std[-1:] * (k == 0 and not objective.noise_is_fixed)
-            unit = torch.cat([std[k : 4 * count : count], eta_std])
-            refined, cost = _refine_one(objective, others, torch.cat([targets[k], log_eta[None]]), unit, bounds[k])
-            targets[k], log_eta = refined[:4], refined[4]
-            echo = others + _echo(objective, targets[k, None])
-        if abs(previous - cost) <= max(_TOLERANCE, 10 * torch.finfo(echo.real.dtype).eps) * max(abs(cost), 1):
-            return torch.cat([targets.mT.flatten(), log_eta[None]]), True
-    return torch.cat([targets.mT.flatten(), log_eta[None]]), not count
+@dataclass(frozen=True)
+class TwoSteps:
+    """For so many targets at `least` and at `most`."""
+
+    imager: Solver
+    thresholds: Thresholds
+    aliases: Aliases
+    least: int
+    most: int
+
+    def __call__(self, capture: Capture, noise_std: float | None) -> tuple[Fit, Listing, bool]:
+        """The fit, its aliases, and whether it converged. Raises `FloatingPointError` if an image is not finite."""
+        likelihood = Likelihood(capture)
+        objective = objective_for(likelihood, likelihood.fitted_steering(), noise_std)
+        fit = best = descend(objective, objective.start(), ROUGH)[0]
+        for _ in range(self.most):
+            image = self.imager.one(capture, _echo(fit) if fit.order else None)
+            if image.status == Status.NON_FINITE:
+                raise FloatingPointError
+            grown, chosen = self._grown(fit, image)
+            chosen, is_growing = self._pruned(chosen), self._is_significant(grown, fit)
+            if self._is_better(chosen, best):
+                best, is_growing = chosen, True
+            if not is_growing or best.order == self.most:
+                break
+            fit = grown if self._is_significant(grown, best) and grown.order < self.most else best
+        fit, listing = self.aliases.settle(best.polished(), thorough=True)
+        vector, converged = refine_cyclically(fit, fit.coords.new_tensor(fit.axes.cell) / 4)
+        return descend(objective, vector, Effort(0, 0))[0], listing, converged
+
+    def _grown(self, fit: Fit, image: Image) -> tuple[Fit, Fit]:
+        """With each of the image's peaks that explains more than noise would, and with as many as mBIC chooses."""
+        coords, amplitude = _peaks(fit, image, 2 * (self.most - fit.order) + _PATIENCE)
+        chosen, idle, rejected = fit, 0, list[Fit]()
+        for place, size in zip(coords.split(1, -1), amplitude.split(1), strict=True):
+            if fit.order == self.most or idle == _PATIENCE or not size.any():
+                break
+            trial = fit.refits(fit.with_targets(torch.cat([fit.coords, place], 1), torch.cat([fit.amplitude, size])))[0]
+            trial, idle = self.aliases.settle(trial, thorough=False)[0], idle + 1
+            if trial.gain_over(fit) > self.thresholds.median:
+                fit, idle = trial, 0
+                chosen = fit if self._is_better(fit, chosen) else chosen
+            else:
+                rejected.append(trial)
+        if fit.order < self.least and len(rejected) == idle > 0:  # a known count takes what there is
+            fit = chosen = min(rejected, key=lambda trial: trial.cost)
+        return fit, chosen
+
+    def _is_significant(self, fit: Fit, smaller: Fit) -> bool:
+        """Such a fit is pursued: of many equal targets, none may pay mBIC's penalty while the rest count as noise."""
+        added, thresholds = fit.order - smaller.order, self.thresholds
+        return added > 0 and fit.gain_over(smaller) > added * thresholds.median + thresholds.margin
+
+    def _pruned(self, fit: Fit) -> Fit:
+        """Without the targets that later ones have made needless."""
+        while fit.order > self.least and fit.wald.min() < 2 * _penalty(fit):
+            smaller = fit.refits(fit.with_targets(*fit.without(fit.wald.argmin()[None])))[0]
+            if self._is_better(fit, smaller):
+                break
+            fit = smaller
+        return fit
+
+    def _is_better(self, fit: Fit, other: Fit) -> bool:
+        """By mBIC, once both have the least number of targets."""
+        if min(fit.order, other.order) < self.least:
+            return fit.order > other.order
+        gain = fit.gain_over(other) if fit.order >= other.order else -other.gain_over(fit)
+        return gain > _penalty(fit) * (fit.order - other.order) + 1
 
 
-def _echo(objective: Objective, targets: Tensor) -> Tensor:
-    return objective.steering.echo(targets[:, :2].mT, torch.complex(targets[:, 2], targets[:, 3]))
+def _penalty(fit: Fit) -> float:
+    """The nats that mBIC asks of a target. An elevation costs as much as the angle or the Doppler."""
+    radar = fit.likelihood.radar
+    return (3 + radar.is_planar) * math.log(radar.transmitters * radar.receivers * radar.pulses)
 
 
-def _refine_one(
-    objective: Objective, others: Tensor, start: Tensor, unit: Tensor, bounds: Tensor
-) -> tuple[Tensor, float]:
-    """L-BFGS over (sine, Doppler, real, imaginary, ln eta), each in its `unit`; sin() bounds the coordinates."""
-    likelihood = objective.likelihood
-    middle, half = bounds.mean(-1), bounds.diff()[:, 0] / 2
-    phase = ((start[:2] - middle) / half).clamp(-1 + 1e-6, 1 - 1e-6).asin()
-    phase_unit = (unit[:2] / half).clamp_max(0.5)
-    shift = torch.zeros_like(start, requires_grad=True)
+def _peaks(fit: Fit, image: Image, count: int) -> tuple[Tensor, Tensor]:
+    """As coordinates and amplitudes of the fit."""
+    peaks, steering = image.peaks(count), fit.likelihood.steering_on(fit.axes)
+    coords = peaks.coordinates(steering)
+    return coords, peaks.amplitude / fit.likelihood.scale * steering.centre_phasor(coords)
 
-    def moved() -> tuple[Tensor, Tensor]:
-        values = torch.cat([middle + half * (phase + phase_unit * shift[:2]).sin(), start[2:] + unit[2:] * shift[2:]])
-        eta = values[4].clamp_max(-math.log(objective.noise_floor)).exp()
-        return values, likelihood.negative_log(others + _echo(objective, values[None, :4]), eta)
 
-    def closure() -> Tensor:
-        shift.grad = None
-        cost = moved()[1]
-        cost.backward()
-        return cost.detach()
-
-    optimizer = torch.optim.LBFGS([shift], max_iter=6, tolerance_grad=3e-3, line_search_fn="strong_wolfe")
-    optimizer.step(closure)
-    with torch.no_grad():
-        values, cost = moved()
-    return values, float(cost)
+def _echo(fit: Fit) -> Tensor:
+    """In the capture's own units and order."""
+    echo = fit.objective.steering.echo(fit.coords, fit.amplitude) * fit.likelihood.scale
+    return echo.index_select(0, fit.likelihood.order.argsort().to(echo.device))

@@ -19,7 +19,7 @@ def detection_loss(image: Image, truth: Scene, *, width: float = 0.5, floor: Arr
 
     A target is found by the share f of its amplitude that the image has near it, and costs `log2(1 + (1 - f)^2)`. So
     weak targets count as much as strong ones, and a miss costs 1. A cell of amplitude a costs `log2(1 + |a / floor|^2)`
-    as far as it is near no target. Nearness falls with the distance, so both terms also pay for a wrong place.
+    if it is near no target, and little beside one. Nearness falls with the distance, so a wrong place costs too.
 
     Args:
         truth: (..., target). Targets of no amplitude only fill a batch, so scenes may differ in their number.
@@ -47,7 +47,9 @@ def detection_loss(image: Image, truth: Scene, *, width: float = 0.5, floor: Arr
     share = claim / (claim.sum(-2, keepdim=True) + 1e-6 * level[..., None, None])
     found = ((share * nearness) @ amplitude.abs()[..., None])[..., 0] / torch.where(is_target, size, 1)
     missed = (torch.log1p((1 - found).square()) * is_target).sum(-1)
-    false = (torch.log1p(abs_squared(amplitude / level[..., None])) * (1 - nearness.amax(-2))).sum(-1)
+    # A target between the cells must spread over them, which is no false peak.
+    allowed = level[..., None] + (nearness.sqrt().detach() * size[..., None]).sum(-2)
+    false = (torch.log1p(abs_squared(amplitude / allowed)) * (1 - nearness.amax(-2))).sum(-1)
     return (missed + false) / math.log(2)
 
 

@@ -31,13 +31,17 @@ def plot(
     axes: Any = None,
     *,
     capture: Capture | None = None,
+    x: str | None = None,
 ) -> Figure:
     """The figure that the commands draw of it. A capture gets its matched filter, or if it is raw its maps.
 
     Args:
         axes: Matplotlib axes of your own, one or several. If they are too few, the last panels are left out.
         capture: the one that an estimate or an image is of, for its truth, its speed axis and its ranges.
+        x: of a sweep, the column along the panels: a swept one, "power_w" or "bit_rate_bps".
     """
+    if x is not None and not isinstance(result, Sweep):
+        raise InputError("x chooses the axis of a sweep's picture, and of no other")
     match result:
         case Estimate():
             return _of_estimate(result, capture, axes)
@@ -52,7 +56,7 @@ def plot(
         case Study():
             return study_figure(result, axes)
         case Sweep():
-            return sweep_figure(result, axes)
+            return sweep_figure(result, axes, x)
     raise InputError(
         f"plot takes an estimate, a result, an image, a capture, a bound or a study, not a {type(result).__name__}"
     )

@@ -88,6 +88,10 @@ class ScenePrior:
             raise InputError("snr_db is that of the weakest target, and there is none; give scene.noise_std")
         return replace(self, noise_std=min(sizes) / 10 ** (decibels / 20))
 
+    def scene(self, radar: Radar, number: int, rng: np.random.Generator) -> tuple[Scene, float]:
+        """That of a trial, with the targets and then the reflectors, and its noise."""
+        return self.draw(radar, 1, rng).everything[0], self.noise_std
+
     def draw(self, radar: Radar, scenes: int, rng: np.random.Generator) -> Draw:
         listed = _draw_listed(self.targets, radar, scenes, rng)
         scattered = _draw_scattered(self.scattered, radar, listed, rng)

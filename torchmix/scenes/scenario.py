@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import torch
@@ -10,13 +11,13 @@ from torch import Tensor
 from torchmix.errors import require_count, require_memory
 from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.radar import Radar
+from torchmix.model.scene import Scene
 from torchmix.model.tensors import as_real
 from torchmix.receiver.adcs import matched_step
 from torchmix.receiver.batching import stacked_captures
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.quantizer import ADC_FIELDS, MixedQuantizer
 from torchmix.receiver.thresholds import level_thresholds
-from torchmix.scenes.prior import ScenePrior
 from torchmix.scenes.simulation import ClosedLoop, received_power, simulate
 
 _MAX_SIMULATED_GB = 2.0
@@ -52,13 +53,25 @@ class AdcLayout:
         return MixedQuantizer(**fields)
 
 
+class SceneSource(Protocol):
+    """A `ScenePrior`, or scenes that the user gives."""
+
+    @property
+    def reflectors(self) -> tuple[object, ...]: ...
+    def at_snr(self, decibels: float) -> Self: ...
+    def scene(self, radar: Radar, number: int, rng: np.random.Generator) -> tuple[Scene, float]: ...
+
+
+Source = TypeVar("Source", bound=SceneSource, covariant=True)
+
+
 @dataclass(frozen=True)
-class Scenario:
+class Scenario(Generic[Source]):
     """Trial n has the same scene, noise and thresholds however many trials there are, and whichever process runs it."""
 
     radar: Radar
     adc: AdcLayout
-    prior: ScenePrior
+    prior: Source
     seed: int = 0
     propagation: str = PLANE_WAVE
 
@@ -66,7 +79,7 @@ class Scenario:
         """An unbatched capture, whose truth lists the targets and then the reflectors."""
         self._require_size(1)
         rng = np.random.default_rng([self.seed, number])
-        scene, noise_std = self.prior.draw(self.radar, 1, rng).everything[0], self.prior.noise_std
+        scene, noise_std = self.prior.scene(self.radar, number, rng)
         threshold_seed, noise_seed = rng.integers(2**62, size=2).tolist()
         power = received_power(scene.echo(self.radar, self.propagation), noise_std, self.radar.is_raw)
         adc = self.adc.quantizer(self.radar, power, threshold_seed)
@@ -74,16 +87,22 @@ class Scenario:
             self.radar, scene, adc, noise_std, noise_seed, propagation=self.propagation, following=self.adc.following
         )
 
+    def scene(self, number: int) -> tuple[Scene, float]:
+        """The truth and the noise level of a trial."""
+        self._require_size(1)
+        return self.prior.scene(self.radar, number, np.random.default_rng([self.seed, number]))
+
     def trials(self, count: int) -> Capture:
         """The first trials, along one batch axis."""
         require_count("trials", count)
         self._require_size(count)
         return stacked_captures([self.trial(number) for number in range(count)])
 
-    def open_loop(self) -> "Scenario":
+    def open_loop(self) -> Self:
         """With the opening thresholds throughout."""
         return replace(self, adc=replace(self.adc, following=None))
 
     def _require_size(self, trials: int) -> None:
-        size = 16 * (trials * (math.prod(self.radar.sample_shape) + 512) + 8 * self.prior.count * self.radar.pulses)
+        targets = getattr(self.prior, "count", 0)  # a config can ask for any number
+        size = 16 * (trials * (math.prod(self.radar.sample_shape) + 512) + 8 * targets * self.radar.pulses)
         require_memory(f"{trials} trials of {self.radar}", size, _MAX_SIMULATED_GB, "a study takes them one at a time")

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchmix.bounds.jacobian import SceneJacobian
+from torchmix.bounds.lobes import has_lobes_loss
 from torchmix.design.dataset import SceneDataset, from_batch
-from torchmix.design.lobes import has_lobes_loss
 from torchmix.design.objective import CrbTrace, fast_samples, mean_loss
 from torchmix.design.placement import MAX_ENUMERATED, Loss, best_placement
 from torchmix.methods.following import Following

@@ -6,16 +6,48 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchmix.errors import InputError, naming
+from torchmix.imaging.grid import Grid
 from torchmix.io.arrays import Arrays
 from torchmix.io.atomic import PathLike, read_json, write_json
 from torchmix.io.fields import adc_fields, radar_fields, version_of
 from torchmix.io.limits import require_known_version
 from torchmix.io.results import result_from, result_record
+from torchmix.model.paths import PLANE_WAVE
+from torchmix.model.scene import Scene
+from torchmix.model.status import Status
 from torchmix.receiver.capture import Capture
 from torchmix.results.columns import finite_or_none
+from torchmix.scenes.given import GivenScenes
 from torchmix.scenes.scenario import Scenario
+from torchmix.studies.methods import Choice, name_of
 from torchmix.studies.scoring import Outcome, Trial
+
+_REVISIONS = {"mlikes-relax": 2}  # of the methods whose results have changed since a release
+_COMPARED_SCENES = 16
+
+
+def settings_of(scenario: Scenario, method: Choice, false_alarm_rate: float, grid: Grid | None) -> dict[str, Any]:
+    """What makes a study, besides its seed and its first trial."""
+    name = method if isinstance(method, str) else f"function {name_of(method)}"
+    settings: dict[str, Any] = {"method": name, "false_alarm_rate": false_alarm_rate}
+    if scenario.propagation != PLANE_WAVE:
+        settings["propagation"] = scenario.propagation
+    if scenario.adc.following is not None:
+        settings["following"] = scenario.adc.following.settings()
+    if grid is not None:
+        settings["grid"] = [grid.shape[-1], *grid.angle.round(decimals=9).tolist()]
+        settings |= {} if grid.elevation is None else {"elevations": grid.elevation.round(decimals=9).tolist()}
+    if isinstance(given := scenario.prior, GivenScenes):
+        some = (
+            [given.scenes]
+            if isinstance(given.scenes, Scene)
+            else [scenario.scene(k)[0] for k in range(_COMPARED_SCENES)]
+        )
+        settings["scenes"] = _digest([x.numpy(force=True) for scene in some for x in vars(scene).values()])
+    return settings
 
 
 class Journal:
@@ -24,15 +56,33 @@ class Journal:
         first = scenario.trial(0)
         adc = adc_fields(first)
         identity = {"first_trial": _fingerprint(first, adc), "seed": scenario.seed, "settings": settings}
+        revision = _REVISIONS.get(settings["method"])
         if not header.exists():
             if self._trials.exists():
                 raise InputError(f"{folder} has trials but no study.json; choose another folder")
-            write_json(header, {"format_version": version_of(adc | radar_fields(scenario.radar)), **identity})
+            version = version_of(adc | radar_fields(scenario.radar))
+            write_json(header, {"format_version": version, **identity, **({"revision": revision} if revision else {})})
         stored = read_json(header)
         with naming(header):
             require_known_version(stored.get("format_version") if isinstance(stored, dict) else None)
+        self._folder, self._is_current = folder, stored.get("revision") == revision
         if any(stored.get(key) != value for key, value in identity.items()):
             raise InputError(f"{folder} holds a study with another config or other settings; choose another folder")
+
+    def require_current(self) -> None:
+        """A study by an earlier form of its method can be read, but not extended."""
+        if not self._is_current:
+            raise InputError(f"{self._folder} holds a study by an earlier form of this method; choose another folder")
+
+    def example(self) -> Trial | None:
+        """The first stored trial with a report, or else the first that did not fail."""
+        stored = (self.read(int(path.stem)) for path in sorted(self._trials.glob("[0-9]" * 7 + ".json")))
+        first = None
+        for trial in (x for x in stored if x and x.result.status != Status.FAILED):
+            if trial.result.targets:
+                return trial
+            first = first or trial
+        return first
 
     def read(self, number: int) -> Trial | None:
         if not self._path(number).exists():
@@ -62,5 +112,9 @@ def _fingerprint(capture: Capture, adc: Arrays) -> str:
     assert capture.truth is not None
     tensors = (capture.noise_std, *vars(capture.truth).values())
     arrays = [*radar_fields(capture.radar).values(), *adc.values(), *(t.numpy() for t in tensors if t is not None)]
+    return _digest(arrays)
+
+
+def _digest(arrays: list[np.ndarray]) -> str:
     text = " ".join(f"{complex(value):.5e}" for values in arrays for value in values.ravel())
     return hashlib.sha256(text.encode()).hexdigest()

@@ -13,11 +13,15 @@ from torchmix.bounds.cramer_rao import crb
 from torchmix.model.axes import DELAY, DOPPLER, Axes, U, W
 from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.phases import wrap
+from torchmix.model.radar import Radar
+from torchmix.model.scene import Scene, scene_of
+from torchmix.receiver.adcs import pulses_present
 from torchmix.receiver.capture import Capture
 from torchmix.results.result import Result
 from torchmix.results.target import Target
 
 FOUND, WRONG_LOBE, MISSED = "found", "wrong_lobe", "missed"
+CLOSE_CELLS = 1.5  # a matched filter needs about so many resolution cells to show two peaks in any phase
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Outcome:
         covered: its place is that of the report or one of the listed aliases.
         flagged: the report lists aliases.
         error: estimate less truth; empty if it was missed.
-        reported_std: of the angle and the Doppler.
+        reported_std: of the angle and the Doppler; empty if the method gives none.
     """
 
     verdict: str
@@ -49,6 +53,7 @@ class Trial:
     result: Result
     outcomes: tuple[Outcome, ...]
     false_reports: int
+    resolved: tuple[bool, ...] = ()  # of each close pair of targets
 
 
 class Pairing(NamedTuple):
@@ -65,21 +70,13 @@ def pair_up(capture: Capture, reports: Sequence[Target], offsets: Tensor) -> dic
     assert truth is not None
     axes = Axes.measured(radar, capture.present)
 
-    def coordinates(angle: Tensor, doppler: Tensor, elevation: Tensor, range_m: Tensor) -> Tensor:
-        turn = 2 * math.pi / radar.range_period_m if DELAY in axes else 0
-        values = {U: angle.sin() * elevation.cos(), W: elevation.sin(), DOPPLER: doppler, DELAY: turn * range_m}
-        return axes.stack(values, angle)
-
-    zero = 0 * truth.angle
-    true = coordinates(
-        truth.angle, truth.doppler, *(zero if x is None else x for x in (truth.elevation, truth.range_m))
-    )
+    true = _coordinates(radar, axes, truth)
     shifts = torch.nn.functional.pad(offsets[:, :-1], (0, DELAY in axes)).mT
     direct, listed, lobes = np.ones((3, len(truth.angle), len(reports)))
     for column, report in enumerate(reports):
-        angle, doppler = zero.new_tensor([(report.angle, report.doppler), *report.aliases]).mT
-        elevation = zero.new_tensor([report.elevation or 0, *report.elevation_aliases]).expand_as(angle)
-        own = coordinates(angle, doppler, elevation, torch.full_like(angle, report.range_m or 0))
+        angle, doppler = true.new_tensor([(report.angle, report.doppler), *report.aliases]).nan_to_num().mT
+        elevation = true.new_tensor([report.elevation or 0, *report.elevation_aliases])
+        own = _coordinates(radar, axes, Scene(angle, doppler, 1, report.range_m or 0, elevation=elevation)).to(true)
         distance = axes.apart(true, own).numpy()
         direct[:, column], listed[:, column] = distance[:, 0], distance.min(1)
         lobes[:, column] = axes.apart(true, own[:, :1] + shifts).amin(1).numpy() if len(offsets) else 1
@@ -108,6 +105,7 @@ def score(
         if bound.elevation_std is not None:
             true = 0 if truth.elevation is None else float(truth.elevation[row])
             others.append((0 if report.elevation is None else report.elevation - true, report.elevation_std or math.pi))
+        stds_given = [report.angle_std, report.doppler_std, *(std for _, std in others)]
         outcomes[row] = Outcome(
             verdict=FOUND if pairing.direct else WRONG_LOBE,
             root_crb=roots[row],
@@ -123,40 +121,30 @@ def score(
             reported_std=[
                 min(report.angle_std, math.pi),
                 min(report.doppler_std, math.pi),
-                *(std for _, std in others),
-            ],
+                *stds_given[2:],
+            ]
+            if min(stds_given[:2]) < math.inf or report.snr_db is not None
+            else [],
         )
-    return Trial(number, result, tuple(outcomes[:count]), len(reports) - len(pairs))
+    resolved = resolved_pairs(capture.radar, capture.valid, truth[:count], reports)
+    return Trial(number, result, tuple(outcomes[:count]), len(reports) - len(pairs), resolved)
 
 
-def summarize(trials: Sequence[Trial]) -> dict[str, float]:
-    """Shares of the true targets, false reports per trial, and the found targets' errors. NaN where there are none."""
-    outcomes = [outcome for trial in trials for outcome in trial.outcomes]
-    found = [outcome for outcome in outcomes if outcome.verdict == FOUND]
+def resolved_pairs(radar: Radar, valid: Tensor | None, truth: Scene, reports: Sequence[Target]) -> tuple[bool, ...]:
+    """For each close pair of targets, whether both have a report within half their distance, and half a cell."""
+    axes = Axes.measured(radar, pulses_present(radar, valid))
+    true = _coordinates(radar, axes, truth)
+    apart = axes.apart(true, true)
+    first, second = (apart < CLOSE_CELLS).triu(1).nonzero().mT
+    if not reports or not len(first):
+        return (False,) * len(first)
+    nearest = axes.apart(true, _coordinates(radar, axes, scene_of(reports)).to(true)).amin(1)
+    return tuple((torch.maximum(nearest[first], nearest[second]) < apart[first, second].clamp_max(1) / 2).tolist())
 
-    columns = (0, 1, *range(4, len(outcomes[0].root_crb) if outcomes else 4))
-    measured = [(o, k, i) for o in found for k, i in enumerate(columns) if o.error[i] or math.isfinite(o.root_crb[i])]
-    # A fifth column is the range, unless the capture is a range bin of a planar array.
-    is_bin = any(target.range_m is None for trial in trials for target in trial.result.targets)
-    names = ["range_rmse_m"] * (not is_bin) + ["elevation_rmse_deg"]
 
-    def mean(values: Sequence[float]) -> float:
-        return float(np.mean(values)) if len(values) else math.nan
-
-    def rmse(column: int, unit: str) -> float:
-        value = mean([o.error[i] ** 2 for o, _, i in measured if i == column]) ** 0.5
-        return math.degrees(value) if unit.endswith("deg") else value
-
-    return {
-        "found": mean([outcome.verdict == FOUND for outcome in outcomes]),
-        "wrong_lobe": mean([outcome.verdict == WRONG_LOBE for outcome in outcomes]),
-        "covered": mean([outcome.covered for outcome in outcomes]),
-        "flagged": mean([outcome.flagged for outcome in outcomes]),
-        "false_per_trial": mean([trial.false_reports for trial in trials]),
-        "not_converged": mean([trial.result.status != "converged" for trial in trials]),
-        "angle_rmse_deg": rmse(0, "deg"),
-        "doppler_rmse_rad": rmse(1, "rad"),
-        **{name: rmse(column, name) for name, column in zip(names, columns[2:], strict=False)},
-        "rmse_over_crb": mean([(o.error[i] / o.root_crb[i]) ** 2 for o, _, i in measured]) ** 0.5,
-        "error_over_std": mean([(o.error[i] / o.reported_std[k]) ** 2 for o, k, i in measured]) ** 0.5,
-    }
+def _coordinates(radar: Radar, axes: Axes, scene: Scene) -> Tensor:
+    """(axis, target), with the true range in place of the delay that the Doppler shifts."""
+    elevation, range_m = (0 * scene.angle if x is None else x for x in (scene.elevation, scene.range_m))
+    turn = 2 * math.pi / radar.range_period_m if DELAY in axes else 0
+    values = {U: scene.angle.sin() * elevation.cos(), W: elevation.sin(), DOPPLER: scene.doppler, DELAY: turn * range_m}
+    return axes.stack(values, scene.angle)

@@ -3,8 +3,9 @@
 import hashlib
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -12,19 +13,24 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchmix.bounds.lobes import lobe_variances
 from torchmix.cluster import Cluster
 from torchmix.errors import InputError
+from torchmix.imaging.grid import Grid
 from torchmix.io.adc_config import mask_from_indices
 from torchmix.io.atomic import PathLike
 from torchmix.methods.following import Following
 from torchmix.methods.frames import DEFAULT_FALSE_ALARM_RATE
 from torchmix.model.tensors import as_tensor
 from torchmix.receiver.adcs import checked_bits, checked_mask, switching_schedule
+from torchmix.receiver.power import AdcPower
 from torchmix.scenes.scenario import Scenario
-from torchmix.studies.monte_carlo import Study, monte_carlo
-from torchmix.studies.scoring import FOUND
+from torchmix.studies.methods import Choice, name_of, takes_grid
+from torchmix.studies.monte_carlo import Study, checked_method, monte_carlo
 
 MAX_SETTINGS = 1000
+COSTS = ("power_w", "bit_rate_bps")
+_LOBE_TRIALS = 32  # the first ones, over which the error of wrong lobes is predicted
 
 
 @dataclass(frozen=True)
@@ -33,13 +39,19 @@ class Sweep:
 
     settings: tuple[dict[str, Any], ...]
     studies: tuple[Study, ...]
+    _costs: tuple[dict[str, float], ...]
 
     def table(self) -> dict[str, np.ndarray]:
-        """Columns with a row for each combination: its settings, its summary, and the found targets' RMS root CRB."""
-        rows = [own | study.summary() | _bounds(study) for own, study in zip(self.settings, self.studies, strict=True)]
-        return {
-            key: np.array([row.get(key, math.nan) for row in rows]) for key in {key: 0 for row in rows for key in row}
-        }
+        """Columns with a row for each combination: its settings, its summary, and its costs.
+
+        `angle_lobes_deg` is the RMS error that the CRB and wrong lobes together predict. `is_best` marks the designs
+        that no other beats in angle error for as little power.
+        """
+        rows = [a | b.summary() | c for a, b, c in zip(self.settings, self.studies, self._costs, strict=True)]
+        keys = dict.fromkeys(key for row in rows for key in row)
+        table = {key: np.array([row.get(key, math.nan) for row in rows]) for key in keys}
+        table["angle_lobes_deg"] = np.hypot(table["angle_crb_deg"], table["angle_lobes_deg"])
+        return table | {"is_best": _best_for_their_power(table)}
 
     def __repr__(self) -> str:
         swept, trials = ", ".join(self.settings[0]), len(self.studies[0].trials)
@@ -49,13 +61,15 @@ class Sweep:
 def sweep(
     scenario: Scenario,
     trials: int,
-    method: str = "ml",
+    method: Choice | Sequence[Choice] | Mapping[str, Choice] = "ml",
     *,
     placement: Sequence[Any] | None = None,
     thresholds: Sequence[Any] | None = None,
     bits: Sequence[int] | None = None,
     snr_db: Sequence[float] | None = None,
     false_alarm_rate: float = DEFAULT_FALSE_ALARM_RATE,
+    grid: Grid | None = None,
+    power: AdcPower | None = None,
     out: PathLike | None = None,
     workers: int | None = None,
     cluster: "Cluster | None" = None,
@@ -64,34 +78,45 @@ def sweep(
     """Run `monte_carlo` for every combination of the given values. Trial n has the same scene and noise in all.
 
     Args:
+        method: as for `monte_carlo`; or several to compare, as a list or as a dict by name.
         placement: each a list of precise receivers, "switched", "switched 2" for two such ADCs, or a boolean mask.
         thresholds: each "levels", "zero", an array, a `Following`, or "following" for the scenario's own.
         bits: of the coarse ADCs. Their step is matched to each capture, unless the bits are the scenario's own.
         snr_db: of the weakest target, per sample and transmitter.
+        grid: for the methods that take one.
+        power: the model of the ADCs' power and bit rate; `AdcPower()` by default.
         out: a folder with a study for each combination. Calling again with it resumes or extends the sweep.
     """
     given = {"placement": placement, "thresholds": thresholds, "bits": bits, "snr_db": snr_db}
-    axes = {name: _values(name, values) for name, values in given.items() if values is not None}
+    methods = {} if isinstance(method, str) or callable(method) else _methods(method)
+    axes = {name: _values(name, x) for name, x in ({"method": list(methods) or None} | given).items() if x is not None}
     if not axes or math.prod(map(len, axes.values())) > MAX_SETTINGS:
-        raise InputError(f"a sweep needs values of {', '.join(given)}, in at most {MAX_SETTINGS} combinations")
-    variants = []
+        raise InputError(f"a sweep needs values of method, {', '.join(given)}, in at most {MAX_SETTINGS} combinations")
+    shared: dict[str, Any] = {"workers": workers, "cluster": cluster, "progress": progress}
+    has_use = any(map(takes_grid, methods.values()))
+    variants, runs = [], []
     for values in product(*axes.values()):
-        variant, labels = scenario, {}
-        for name, value in zip(axes, values, strict=True):
-            variant, labels[name] = _CHANGES[name](variant, value)
-        variant.open_loop().trial(0)  # refuses a bad value before any work
+        variant, labels = _variant(scenario, dict(zip(axes, values, strict=True)))
+        own: Any = methods.get(labels.get("method", ""), method)
+        settings: dict[str, Any] = {
+            "false_alarm_rate": false_alarm_rate,
+            "grid": None if has_use and not takes_grid(own) else grid,
+        }
+        checked_method(variant, own, **settings)  # refuses a bad value before any work
         variants.append((labels, variant))
-    shared: dict[str, Any] = {
-        "false_alarm_rate": false_alarm_rate,
-        "workers": workers,
-        "cluster": cluster,
-        "progress": progress,
-    }
-    studies = [
-        monte_carlo(variant, trials, method, out=out and Path(out, _folder(labels)), **shared)
-        for labels, variant in variants
-    ]
-    return Sweep(tuple(labels for labels, _ in variants), tuple(studies))
+        runs.append(
+            partial(monte_carlo, variant, trials, own, out=out and Path(out, _folder(labels)), **settings, **shared)
+        )
+    studies = tuple(run() for run in runs)
+    costs = tuple(_costs(variant, trials, power or AdcPower()) for _, variant in variants)
+    return Sweep(tuple(labels for labels, _ in variants), studies, costs)
+
+
+def checked_axis(x: str | None, swept: Sequence[str]) -> str:
+    """The column that runs along a picture: the last swept one by default."""
+    if x is not None and x not in (*swept, *COSTS):
+        raise InputError(f"the x axis must be one of {', '.join((*swept, *COSTS))}, not {x!r:.40}")
+    return x or swept[-1]
 
 
 def _values(name: str, values: Any) -> list[Any]:
@@ -159,7 +184,44 @@ def _folder(labels: dict[str, Any]) -> str:
     return name if len(name) <= 100 else f"{name[:90]}_{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 
 
-def _bounds(study: Study) -> dict[str, float]:
-    roots = [o.root_crb[:2] for trial in study.trials for o in trial.outcomes if o.verdict == FOUND]
-    angle, doppler = np.sqrt(np.mean(np.square(roots), 0)) if roots else (math.nan, math.nan)
-    return {"angle_crb_deg": math.degrees(angle), "doppler_crb_rad": float(doppler)}
+def _variant(scenario: Scenario, values: dict[str, Any]) -> tuple[Scenario, dict[str, Any]]:
+    labels = {}
+    for name, value in values.items():
+        scenario, labels[name] = (scenario, value) if name == "method" else _CHANGES[name](scenario, value)
+    return scenario, labels
+
+
+def _methods(method: Any) -> dict[str, Choice]:
+    """By their labels."""
+    named = method if isinstance(method, Mapping) else {name_of(x): x for x in _values("method", method)}
+    if not named or len(named) != len(method):
+        raise InputError("the methods to compare need different names; give them as a dict by name")
+    return {str(name): x for name, x in named.items()}
+
+
+def _costs(scenario: Scenario, trials: int, power: AdcPower) -> dict[str, float]:
+    """And the predicted error of wrong lobes, which is not known for thresholds that follow the echo."""
+    radar, first, variances = scenario.radar, scenario.open_loop().trial(0).quantizer(), []
+    for number in range(min(trials, _LOBE_TRIALS) * (scenario.adc.following is None and not radar.is_raw)):
+        capture = scenario.trial(number)
+        assert capture.truth is not None
+        adc, count = capture.quantizer(), len(capture.truth.angle) - len(scenario.prior.reflectors)
+        variances += lobe_variances(radar, capture.truth, adc, capture.noise_std, adc.placement[None])[
+            0, :count
+        ].tolist()
+    return {
+        "angle_lobes_deg": math.degrees(math.sqrt(np.mean(variances))) if variances else math.nan,
+        "power_w": power.watts(radar, first),
+        "bit_rate_bps": power.bits_per_second(radar, first),
+    }
+
+
+def _best_for_their_power(table: dict[str, np.ndarray]) -> np.ndarray:
+    """Among the designs of one SNR and method that find as many targets as any, as far as their intervals tell."""
+    power, error = table["power_w"], np.nan_to_num(table["angle_rmse_deg"], nan=math.inf)
+    is_rival = np.ones((len(power), len(power)), bool)
+    for key in {"snr_db", "method"} & set(table):
+        is_rival &= table[key][:, None] == table[key]
+    finds = ~(is_rival & (table["found_high"][:, None] < table["found"])).any(1) & (error < math.inf)
+    is_beaten = (power <= power[:, None]) & (error < error[:, None])
+    return finds & ~(is_rival & finds & is_beaten).any(1)

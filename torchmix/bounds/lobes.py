@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmix.bounds.ambiguity import slow_time
+from torchmix.bounds.fisher import Sensitivity
 from torchmix.errors import InputError
 from torchmix.imaging.atoms import GridAtoms
 from torchmix.imaging.grid import Grid
@@ -18,7 +19,9 @@ from torchmix.model.phases import wrap
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
 from torchmix.model.steering import Steering
-from torchmix.model.tensors import abs_squared
+from torchmix.model.tensors import ArrayLike, abs_squared
+from torchmix.receiver.quantizer import MixedQuantizer
+from torchmix.scenes.simulation import broadcast_echo
 
 _LOBES = 16  # of each target
 _STENCILS = (1 / 4, 1 / 16, 1 / 64)  # cells; a strong target's chance hangs on the last digits of a coherence
@@ -27,6 +30,27 @@ _STENCILS = (1 / 4, 1 / 16, 1 / 64)  # cells; a strong target's chance hangs on 
 def has_lobes_loss(radar: Radar) -> bool:
     """Whether `WrongLobes` covers this radar."""
     return not radar.is_planar and Steering.of(radar, torch.device("cpu"), torch.float64).waveforms == 1
+
+
+@torch.no_grad()
+def lobe_variances(radar: Radar, scene: Scene, adc: MixedQuantizer, noise_std: ArrayLike, placements: Tensor) -> Tensor:
+    """(placement, ..., 2 target): what wrong lobes add to the angles' and then the Dopplers' CRB.
+
+    It is NaN for a radar that `WrongLobes` does not cover.
+    """
+    sigma = broadcast_echo(
+        scene.seen_by(radar)[2].new_zeros(()).expand(*scene.angle.shape[:-1], *radar.sample_shape),
+        adc,
+        noise_std,
+        radar.is_raw,
+    )[1]
+    shape = (len(placements), *sigma.shape, 2 * scene.angle.shape[-1])
+    if radar.is_raw or not has_lobes_loss(radar) or not shape[-1]:
+        return sigma.new_full(shape, math.nan)
+    flat = Scene(**{name: x.expand(*sigma.shape, -1).reshape(sigma.numel(), -1) for name, x in vars(scene).items()})
+    sensitivity, lobes = Sensitivity(radar, scene, adc, noise_std), WrongLobes(radar, flat, sigma.flatten())
+    shares = (sensitivity.shares(x).reshape(sigma.numel(), radar.receivers, -1) for x in placements)
+    return torch.stack([lobes.squared_errors(x) for x in shares]).view(shape)
 
 
 class WrongLobes:
