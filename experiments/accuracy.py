@@ -37,7 +37,7 @@ def main() -> None:
 
     def row(name: str) -> list[str]:
         case, trials = cases[name]
-        counts = {"ml": 2, "mlikes-relax": 1} if options.quick else {"ml": trials, "mlikes-relax": 4}
+        counts = {"ml": 2, "mlikes-relax": 1} if options.quick else {"ml": trials, "mlikes-relax": 10}
         summaries = [tm.monte_carlo(case, count, method, progress=True).summary() for method, count in counts.items()]
         pairs = (" / ".join(f"{summary[key]:.3g}".replace("nan", "-") for summary in summaries) for key in COLUMNS)
         return [name, " / ".join(map(str, counts.values())), *pairs]

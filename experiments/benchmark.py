@@ -42,14 +42,26 @@ def large_image() -> Work:
     return partial(tm.mlikes, capture, tm.Grid.even_in_sine(206, 1600), tol=0)
 
 
-def estimating(prior: ScenePrior, precise: tuple[int, ...], scenes: int) -> Work:
-    return partial(tm.estimate, scenario(prior, precise).trials(scenes))
+def estimating(prior: ScenePrior, precise: tuple[int, ...], scenes: int, method: str = "ml") -> Work:
+    return partial(tm.estimate, scenario(prior, precise).trials(scenes), method)
 
 
-def network() -> Work:
-    capture = scenario(thirty_targets()).trial(0)
-    net = tm.UnrolledMLIKES(capture.radar, tm.Grid.paper(), 5, 5, learnable=True)
-    return lambda: net(capture).amplitude.abs().sum().backward()
+def periodic_image(pulses: int) -> Work:
+    capture = scenario(
+        ScenePrior(0.1, scattered=ScatteredTargets(5, 20)), (0,), uniform_radar(2, 4, pulses, "tdm")
+    ).trial(0)
+    return partial(tm.mlikes, capture, outer=10, tol=0)
+
+
+def training_step(radar: tm.Radar) -> Work:
+    batch = scenario(ScenePrior(0.1, scattered=ScatteredTargets(5, 20)), (0,), radar).trials(4)
+    net = tm.UnrolledMLIKES(radar, learnable=True)
+    return lambda: net(batch).amplitude.abs().sum().backward()
+
+
+def snapshot_image(snapshots: int) -> Work:
+    case = scenario(ScenePrior(0.1, scattered=ScatteredTargets(5, 20)), (0,), uniform_radar(4, 8, 16))
+    return partial(tm.mlikes, case.trials(snapshots), outer=10, tol=0, snapshots=True)
 
 
 def raw_frame(targets: int, method: str = "ml") -> Work:
@@ -85,6 +97,10 @@ def measured_image(path: str) -> Work:
     bins = mixed_bins(path)
     by_transmitter = bins.samples[:, 0].unflatten(1, (-1, bins.radar.transmitters))
     return partial(tm.mlikes, bins[int(by_transmitter.var(1).sum(1).argmax())])
+
+
+def measured_images(path: str, method: str) -> Work:
+    return partial(tm.image, mixed_bins(path)[4::16], method)
 
 
 def measure(prepare: Callable[[], Work], repeats: int) -> tuple[float, float]:
@@ -126,7 +142,15 @@ def main() -> None:
         "mLIKES, the same in float32": (partial(imaging, thirty_targets(), (0,), 50, torch.float32), 1, 5),
         "mLIKES, 30 targets off the grid": (partial(imaging, STREET, (0, 9), 50), 1, 3),
         "mLIKES, 16 x 400 samples": (large_image, 1, 1),
-        "unrolled 5 x 5, with backward": (network, 1, 3),
+        **{f"mLIKES 10 x 10, TDM, 4 x {n} samples": (partial(periodic_image, n), 1, 1) for n in (256, 1024, 2560)},
+        **{f"mLIKES 10 x 10, snapshots: {n}": (partial(snapshot_image, n), 1, 3) for n in (1, 16)},
+        "training step, the paper's radar": (partial(training_step, tm.Radar.paper()), 4, 3),
+        "training step, TDM, 4 x 256 samples": (partial(training_step, uniform_radar(2, 4, 256, "tdm")), 4, 3),
+        "two steps, 10 targets": (
+            partial(estimating, ScenePrior(0.003, scattered=ScatteredTargets(10, 40)), (0,), 2, "mlikes-relax"),
+            2,
+            1,
+        ),
         "a bin with 2 targets": (partial(estimating, two_targets(10), (0,), 100), 100, 3),
         "a bin with 30 targets": (partial(estimating, STREET, (0, 9), 8), 8, 3),
         "raw frame, 60 targets": (partial(raw_frame, 60), 1, 3),
@@ -137,6 +161,8 @@ def main() -> None:
     }
     for path in options.measured or ():
         jobs["measured: mLIKES on one bin"] = (partial(measured_image, path), 1, 1)
+        jobs["measured: mLIKES, each of 8 bins"] = (partial(measured_images, path, "mlikes"), 8, 1)
+        jobs["measured: IAA, each of 8 bins"] = (partial(measured_images, path, "iaa"), 8, 1)
         jobs["measured: all range bins"] = (partial(measured_bins, path), 1, 3)
         jobs["measured: the raw frame"] = (partial(measured_frame, path), 1, 3)
         jobs["measured: calibrating the raw frame"] = (partial(calibrating, path), 1, 3)

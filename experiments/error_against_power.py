@@ -1,4 +1,4 @@
-"""The angle error against the ADCs' power, for one to six coarse bits and none to all of them precise. It resumes."""
+"""The angle error against the ADCs' power, for one to eight coarse bits and none to all of them precise. It resumes."""
 
 import math
 
@@ -19,7 +19,7 @@ def scenes(rng: np.random.Generator) -> tm.Scene:
 def main() -> None:
     options = parse(__doc__)
     placements = [[], [0], "switched", "switched 2", list(range(8))]
-    placements, bits, trials = (placements[-2:], [1], 2) if options.quick else (placements, [1, 2, 3, 4, 6], 100)
+    placements, bits, trials = (placements[-2:], [1], 2) if options.quick else (placements, [1, 2, 4, 6, 8], 100)
     scenario = tm.make_scenario(RADAR, scenes, np.arange(8) < 1, noise_std=0.01)
     done = tm.sweep(scenario, trials, placement=placements, bits=bits, out=options.out / "error_against_power")
     tm.plots.plot(done, x="power_w").savefig(options.out / "error_against_power.png", dpi=110)

@@ -21,7 +21,7 @@ def scenes(rng: np.random.Generator) -> tm.Scene:
 
 def main() -> None:
     options = parse(__doc__)
-    methods, snr_db, trials = (METHODS[-3:], [20], 2) if options.quick else (METHODS, range(-15, 26, 5), 100)
+    methods, snr_db, trials = (METHODS[-3:], [20], 2) if options.quick else (METHODS, range(-10, 31, 8), 60)
     scenario = tm.make_scenario(RADAR, scenes, PRECISE, noise_std=0.1)
     done = tm.sweep(scenario, trials, methods, snr_db=snr_db, out=options.out / "methods_against_snr", progress=True)
     tm.plots.plot(done).savefig(options.out / "methods_against_snr.png", dpi=110)

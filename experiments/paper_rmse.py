@@ -32,7 +32,7 @@ def measure(study: Study) -> dict[str, np.ndarray]:
 def main() -> None:
     options = parse(__doc__)
     ratios = [1] if options.quick else [1, 3, 10, 30, 100, 300, 1000]
-    counts = {"ml": 4, "mlikes-relax": 1} if options.quick else {"ml": 500, "mlikes-relax": 10}
+    counts = {"ml": 4, "mlikes-relax": 1} if options.quick else {"ml": 500, "mlikes-relax": 100}
     figure, panels = new_figure(2, 3, size=(4.3, 3.4))
     rows = []
     for (method, trials), colour, shares in zip(counts.items(), ("tab:blue", "tab:red"), panels[4:], strict=True):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -17,8 +18,10 @@ from torchmix.parallel import run_jobs
 from torchmix.progress import progress_bar
 from torchmix.receiver.batching import elements_at
 from torchmix.receiver.capture import Capture, standalone
+from torchmix.threads import one_thread
 
 _CPU_CHUNK_BYTES = 1.1e8  # of the plan's estimate; beyond it the cache is lost, and so is what a batch gains
+_MOST_SERIAL_BLOCK = 16  # samples in a loop; such small products are quicker on one thread
 _MOST_BATCHED_DENSE_SAMPLES = 128  # on the CPU; larger images gain more from dropping their own dead atoms
 
 
@@ -68,7 +71,9 @@ def image_in_chunks(
 
     is_alone = len(chunks) == 1 and cluster is None and (count == 1 or not real.is_cpu)
     if is_alone:  # it may use every thread
-        results = iter([(0, work(job(0), progress=progress))])
+        is_small = 0 < solver.plan.period * capture.radar.receivers <= _MOST_SERIAL_BLOCK
+        with one_thread() if is_small else nullcontext():
+            results = iter([(0, work(job(0), progress=progress))])
     else:
         workers = workers if real.is_cpu else 1
         results = run_jobs(work, job, range(len(chunks)), workers=workers, cluster=cluster, prefer_threads=size > 1)

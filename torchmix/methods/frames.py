@@ -35,6 +35,7 @@ from torchmix.results.result import Estimate, Result
 METHODS = ("ml", "mlikes-relax", "fft-cfar")
 DEFAULT_FALSE_ALARM_RATE = 0.005
 MAX_TARGETS, MAX_RAW_TARGETS = 64, 1000
+_LARGE_IMAGE_SAMPLES = 400
 
 
 def estimate(
@@ -126,8 +127,11 @@ class Search:
             return capture, None if self._levels is None else float(self._levels[key])
 
         workers, label = workers if self._example.samples.is_cpu else 1, "estimating" if progress else None
+        # The two steps spend their time on large factors, for which threads serve as well as workers.
+        is_large = self._estimator.imager is not None and self._example.present.numel() >= _LARGE_IMAGE_SAMPLES
+        work = partial(_call, self._estimator)
         for key, result in run_jobs(
-            partial(_call, self._estimator), job, keys, workers=workers, cluster=cluster, progress=label
+            work, job, keys, workers=workers, cluster=cluster, progress=label, prefer_threads=is_large
         ):
             yield key, replace(result, index=tuple(map(int, np.unravel_index(key, self._source.batch_shape))))
 

@@ -21,7 +21,7 @@ from torchmix.model.status import Status
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
 
-OUTER, INNER = 5, 5  # of each image, whose peaks only start the fits
+OUTER, INNER = 4, 4  # of each image, whose peaks only start the fits
 _PATIENCE = 6  # peaks in a row that explain no more than noise does, after which an image is spent
 
 

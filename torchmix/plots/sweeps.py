@@ -25,6 +25,7 @@ _ERRORS = {
 }
 _SHARES = {"share of targets found": "found", "share of close pairs resolved": "resolved"}
 _MOST_SERIES, _MOST_ROWS = 7, 8
+_MOST_FOUND = 0.8
 
 
 def sweep_figure(sweep: Sweep, given: Any = None, x: str | None = None) -> Figure:
@@ -92,9 +93,13 @@ def _draw(
         "label": name or "with 95% intervals",
     }
     for axes, key in zip(panels, [*(error for error, _ in _ERRORS.values()), *shares.values()], strict=False):
-        axes.errorbar(
-            along, rows[key], np.abs(np.stack([rows[f"{key}_low"], rows[f"{key}_high"]]) - rows[key]), **style
-        )
+        # The error of a few easy targets can lie far below the bound of all, and must not pass for a good one.
+        is_faint = (rows["found"] < _MOST_FOUND) & (key not in shares.values())
+        value, ends = np.where(is_faint, math.nan, rows[key]), np.stack([rows[f"{key}_low"], rows[f"{key}_high"]])
+        axes.errorbar(along, value, np.abs(ends - value), **style)
+        axes.plot(along[is_faint], rows[key][is_faint], style["marker"], color=colour, alpha=0.25, markersize=4)
+    if (rows["found"] < _MOST_FOUND).any():
+        panels[0].plot([], [], "o", color="black", alpha=0.25, markersize=4, label=f"under {_MOST_FOUND:.0%} found")
     for axes, (_, bound) in zip(panels, _ERRORS.values(), strict=False):
         line: dict[str, Any] = {"markersize": 4 if is_numeric else 22, "color": "black" if is_shared else colour}
         axes.plot(along, np.where(np.isfinite(rows[bound]), rows[bound], math.nan), "-_" if is_numeric else "_", **line)
@@ -109,7 +114,12 @@ def _mark_best(axes: Axes, rows: Table, x: str, joined: str) -> None:
     for place, value in zip(places[best], rows[joined][best], strict=True):
         if joined != x:
             axes.annotate(
-                _named(joined, value), tuple(place), xytext=(9, 7), textcoords="offset points", fontsize="small"
+                _named(joined, value),
+                tuple(place),
+                xytext=(0, -20),
+                ha="center",
+                textcoords="offset points",
+                fontsize="small",
             )
 
 

@@ -45,7 +45,7 @@ class Sweep:
         """Columns with a row for each combination: its settings, its summary, and its costs.
 
         `angle_lobes_deg` is the RMS error that the CRB and wrong lobes together predict. `is_best` marks the designs
-        that no other beats in angle error for as little power.
+        that lose no more targets than the others, and have clearly less angle error than any cheaper marked one.
         """
         rows = [a | b.summary() | c for a, b, c in zip(self.settings, self.studies, self._costs, strict=True)]
         keys = dict.fromkeys(key for row in rows for key in row)
@@ -217,11 +217,15 @@ def _costs(scenario: Scenario, trials: int, power: AdcPower) -> dict[str, float]
 
 
 def _best_for_their_power(table: dict[str, np.ndarray]) -> np.ndarray:
-    """Among the designs of one SNR and method that find as many targets as any, as far as their intervals tell."""
-    power, error = table["power_w"], np.nan_to_num(table["angle_rmse_deg"], nan=math.inf)
-    is_rival = np.ones((len(power), len(power)), bool)
+    """Of the designs of one SNR and method that find as many targets as any, those that beat all cheaper best ones.
+
+    Both are judged by the intervals, so that chance marks no design.
+    """
+    error, is_best = table["angle_rmse_deg"], np.zeros(len(table["found"]), bool)
+    is_rival = np.ones((len(error), len(error)), bool)
     for key in {"snr_db", "method"} & set(table):
         is_rival &= table[key][:, None] == table[key]
-    finds = ~(is_rival & (table["found_high"][:, None] < table["found"])).any(1) & (error < math.inf)
-    is_beaten = (power <= power[:, None]) & (error < error[:, None])
-    return finds & ~(is_rival & finds & is_beaten).any(1)
+    for row in np.lexsort((error, table["power_w"])):
+        finds = np.isfinite(error[row]) and not (is_rival[row] & (table["found_high"][row] < table["found"])).any()
+        is_best[row] = finds and (error[row] < table["angle_rmse_deg_low"][is_rival[row] & is_best]).all()
+    return is_best
