@@ -112,7 +112,7 @@ def _mark_best(axes: Axes, rows: Table, x: str, joined: str) -> None:
         places[best, 0], places[best, 1], s=220, facecolors="none", edgecolors="black", label="best for its power"
     )
     for place, value in zip(places[best], rows[joined][best], strict=True):
-        if joined != x:
+        if joined != x and (places == place).all(1).sum() == 1:  # with every ADC precise, the bits mean nothing
             axes.annotate(
                 _named(joined, value),
                 tuple(place),
