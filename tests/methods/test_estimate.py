@@ -146,7 +146,7 @@ def test_a_target_that_closes_at_a_known_speed():
     assert found.targets[0].velocity_mps == pytest.approx(12.5)
 
 
-def test_one_bad_bin_is_reported_and_the_others_come_out(monkeypatch):
+def test_one_bad_bin_is_reported_and_the_others_come_out(monkeypatch, caplog):
     capture = record(noise_std=torch.full((2, 2), 0.1))
     samples = capture.samples.clone()
     samples[0, 1, 0, 0], samples[1, 0, 3, 0] = math.inf, 0.5
@@ -160,6 +160,7 @@ def test_one_bad_bin_is_reported_and_the_others_come_out(monkeypatch):
     assert "infinite" in found[0, 1].message and "not signs" in found[1, 0].message
     monkeypatch.setattr(estimator, "report", lambda *_: 1 / 0)
     assert (tm.estimate(capture[0, 0]).status, tm.estimate(capture[0, 0])[0].message[:8]) == ("failed", "ZeroDivi")
+    assert "in <lambda>" in caplog.text and "Traceback" in caplog.text
 
 
 @pytest.mark.parametrize("reach", [0.005, 0.1])

@@ -8,7 +8,10 @@ import torch
 
 import torchmix as tm
 from tests.helpers import places, record
+from torchmix.detection.growth import Growth
+from torchmix.detection.waves import ChannelSpace
 from torchmix.model.codes import code_period
+from torchmix.model.steering import Steering
 
 
 def array(receivers, code):
@@ -124,3 +127,23 @@ def test_a_single_pulse_claims_no_speed_and_its_image_lists_both_targets(cli):
 @pytest.mark.parametrize(("kind", "period"), [("tdm", 3), ("ddm", 3), ("bpm", 4), ("binary", 1), ("complex", 1)])
 def test_the_period_of_a_code(kind, period):
     assert code_period(tm.slow_time_code(kind, 3, 50)) == period
+
+
+def test_a_search_that_runs_out_of_rounds_says_so(monkeypatch):
+    monkeypatch.setattr(Growth, "explore", lambda self, fit, most: fit)
+    assert tm.estimate(record()).status == "max_iterations"
+
+
+def test_a_wave_in_a_null_of_the_transmit_beam_is_no_stronger_than_the_signal():
+    radar = tm.Radar([0, 1], np.arange(4) / 2, np.ones((2, 8)))  # the null is at 30 degrees
+    steering = Steering.of(radar, torch.device("cpu"), torch.float64).centred()
+    space = ChannelSpace(steering, torch.full((4, 8), 10.0).double(), 1)
+    from_the_null = torch.exp(-1j * math.pi * 0.5 * torch.arange(4).double())[None, :, None].repeat(1, 1, 2) / 2
+    assert space.explain(space.of_gains(from_the_null), 2).amplitude.abs().max() < 10
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_five_sources_at_one_doppler_are_points_and_no_clutter(seed):
+    radar, angle = array(16, np.ones((1, 32))), [-0.9, -0.4, 0.0, 0.4, 0.8]
+    found = tm.estimate(record(radar, (0, 1, 6, 14), tm.Scene(angle, -0.7, np.exp(2j * np.arange(5))), 0.1, seed=seed))
+    assert sorted(target.angle for target in found.targets) == pytest.approx(angle, abs=0.01) and not found.misfit

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import torchmix as tm
 from tests.helpers import SCENE, record
-from torchmix.receiver.likelihood import Likelihood
+from torchmix.receiver.likelihood import Likelihood, Removal
 from torchmix.receiver.probit import cost_and_mills
 
 
@@ -58,3 +58,13 @@ def test_the_quick_probit_matches_scipy_on_both_sides_of_its_reach(dtype, tolera
     assert cost.tolist() == pytest.approx(-norm.logcdf(wide), rel=tolerance, abs=eps)
     assert mills.tolist() == pytest.approx(np.exp(norm.logpdf(wide) - norm.logcdf(wide)), rel=tolerance, abs=eps**2)
     assert mills[-1] == 0 and cost_and_mills(x[0])[0] == cost[0]
+
+
+def test_a_changed_likelihood_refuses_unknown_fields_and_has_the_same_axes_whenever_they_are_read():
+    dead = Removal("dead", (torch.arange(4) > 0)[:, None, None].expand(4, 16, 1))
+    radar = tm.Radar([0], np.arange(4) / 2, np.ones((1, 16)))
+    early, late = Likelihood(record(radar)), Likelihood(record(radar))
+    assert early.axes == early.without(dead).axes == late.without(dead).axes
+    assert early.without(dead).remeasured().axes.directions == 0
+    with pytest.raises(AttributeError, match="noise_wieght"):
+        early.changed(noise_wieght=None)

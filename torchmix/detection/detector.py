@@ -15,7 +15,6 @@ from torchmix.detection.propagation import ModelChoice
 from torchmix.detection.thresholds import Thresholds
 from torchmix.diagnosis.compensation import Compensation
 from torchmix.diagnosis.evidence import nuisance_cost, score_tests
-from torchmix.diagnosis.messages import name_of
 from torchmix.diagnosis.screening import CONTRARY
 from torchmix.fitting.distortions import DcOffsets, Gain
 from torchmix.fitting.fit import Fit, descend, objective_for
@@ -131,7 +130,7 @@ class Detector:
                 return Solution(fit, aliases)
             fit = growth.prune(better)
             fit = self._in_other_model(fit) or fit
-        return Solution(*self._aliases.settle(fit.polished(), thorough=False), is_finished=fit.objective.is_dense)
+        return Solution(*self._aliases.settle(fit.polished(), thorough=False), is_finished=False)
 
     def _in_other_model(self, fit: Fit, is_last: bool = False) -> Fit | None:
         other = self._model.other(fit, is_last) if self._model else None
@@ -153,8 +152,8 @@ class Detector:
 
     def _revisions(self, fit: Fit) -> Iterator[Fit]:
         yield from (edit.refit(fit) for edit in revisions(Cells(fit, self._thresholds)))
-        # Near points are no plane waves, and others at their range leak into their cell, so they can pass for clutter.
-        if 0 < fit.objective.clutter.cells <= MOST_WAVES and not fit.objective.is_dense:
+        # Many points in one cell can pass for clutter, and so can near ones, which are no plane waves.
+        if 0 < fit.objective.clutter.cells <= MOST_WAVES:
             yield self._growth.without_clutter(fit, self._most)
             if self._model and not fit.objective.steering.paths and fit.axes.directions:
                 single = self._growth.without_clutter(fit, min(fit.sources, self._most))
@@ -178,7 +177,7 @@ class Detector:
                 self._compensation.possible.remove(impairment.unscaled)
             else:
                 errors = fit.objective.errors_of(fit.parameters)[impairment]
-                beaten.append((name_of(impairment.message(errors, fit.likelihood)), mimic))
+                beaten.append((impairment.finding(errors, fit.likelihood).kind, mimic))
         return fit, tuple(beaten)
 
     def _mimic(self, fit: Fit, impairment: Impairment) -> Fit:

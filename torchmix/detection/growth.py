@@ -116,8 +116,9 @@ class Growth:
         return None
 
     def without_clutter(self, fit: Fit, most: int) -> Fit:
-        """With points in place of all clutter cells, as many as could be reported for them."""
-        most = min(fit.order + fit.objective.clutter.cells * MOST_WAVES // 2, most)
+        """With points in place of all clutter cells, as many as their antenna pairs can determine."""
+        pairs = fit.likelihood.radar.receivers * fit.likelihood.radar.transmitters
+        most = min(fit.order + fit.objective.clutter.cells * min(MOST_WAVES, pairs // 2), most)
         is_cell = torch.arange(fit.sources, device=fit.coords.device) >= fit.order
         return self.with_points(Edit(is_cell, fit.coords[:, :0], fit.amplitude[:0]).refit(fit), most)
 

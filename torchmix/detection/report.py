@@ -13,8 +13,9 @@ from torchmix.detection.extended import unresolved_clusters
 from torchmix.detection.matching import second_targets
 from torchmix.detection.thresholds import Thresholds
 from torchmix.diagnosis.compensation import Compensation
-from torchmix.diagnosis.messages import CLUTTER, clutter_message, compensation_messages, name_of
+from torchmix.diagnosis.messages import CLUTTER, clutter_finding, compensation_findings
 from torchmix.fitting.fit import Fit
+from torchmix.model.finding import Finding
 from torchmix.model.status import Status
 from torchmix.results.result import Result
 
@@ -30,19 +31,19 @@ def report(
         return Result(Status.NON_FINITE)
     doubts = Doubts(fit, thresholds, _fitted_std(fit), is_sought=compensation is not None)
     std = _deviations(fit, doubts.floor)
-    points, stand_ins, misfit = _detections(fit, std), list[Detection](), list[str]()
+    points, stand_ins, misfit = _detections(fit, std), list[Detection](), list[Finding]()
     if compensation is not None:
         members, stand_ins = clutter_detections(Cells(fit, thresholds)) if fit.sources else (std[:0], [])
         for k in members[:, : fit.order].any(0).nonzero()[:, 0].tolist():
             points[k] = points[k]._replace(reason=CLUTTER)
-        misfit = compensation_messages(compensation, fit)
+        misfit = compensation_findings(compensation, fit)
     points, stand_ins = doubts.of_points(points), doubts.of_others(stand_ins)
-    misfit += [clutter_message(len(members))] if any(x.reason in ("", CLUTTER) for x in stand_ins) else []
+    misfit += [clutter_finding(len(members))] if any(x.reason in ("", CLUTTER) for x in stand_ins) else []
     for cluster, peaks in unresolved_clusters(fit, std, [k for k, point in points.items() if not point.reason]):
         stand_ins += doubts.of_others(peaks)
         for k in cluster:
             del points[k]
-    misfit += doubts.messages
+    misfit += doubts.findings
     aliases = solution.aliases([k for k, point in points.items() if not point.reason])
     found = _in_view([*(x._replace(aliases=aliases[k]) for k, x in points.items()), *stand_ins], fit, thresholds)
     for name, mimic in solution.mimics:
@@ -53,16 +54,15 @@ def report(
         found = [x._replace(std=(x.std.square() + unseen).sqrt()) for x in found]
     targets = as_targets(fit.likelihood, found)
     if outside := sum(target.reason == OUTSIDE for target in targets):
-        misfit.append(
-            f"echoes {OUTSIDE}: {outside} of them, listed as suspects. Check the limits, and the antennas' positions"
-        )
+        advice = f"{outside} of them, listed as suspects. Check the limits, and the antennas' positions"
+        misfit.append(Finding(f"echoes {OUTSIDE}", advice))
     return Result(
         status=status,
         targets=tuple(target for target in targets if not target.reason),
         noise_std=float(fit.likelihood.scale / fit.parameters.eta),
         relative_amplitude=not fit.likelihood.has_scale and fit.objective.noise_std is None,
         suspects=tuple(target for target in targets if target.reason),
-        misfit=tuple(x for k, x in enumerate(misfit) if name_of(x) not in map(name_of, misfit[:k])),
+        misfit=tuple(str(x) for k, x in enumerate(misfit) if all(x.kind != other.kind for other in misfit[:k])),
         propagation=fit.objective.steering.propagation,
     )
 

@@ -53,6 +53,8 @@ class ChannelSpace:
         blocks = (root * vectors.mH, torch.where(is_seen[..., None], 1 / root, 0) * vectors.mH)
         self._forward, self._inverse = (torch.block_diag(*block).mT for block in blocks)
         self._pairs = power.shape
+        # A point's prior, as wide as the signal. Without it a wave in a null of the transmit beam has any amplitude.
+        self._ridge = steering.sample_power / 2
         self._at_broadside = self._steering.pairs(weights.new_zeros(steering.axes.directions, 1)).flatten()
         self._slopes = (steering.rx_slope[:, :, None] + steering.tx_slope[:, None]).flatten(1)  # (direction, pair)
         self._power, self.size = (root.square() / self._best_power).flatten(), int(is_seen.sum())
@@ -189,7 +191,7 @@ class ChannelSpace:
         for step in range(7):
             waves = self.waves(cosines)
             softened = waves * soft
-            amplitude = least_squares(softened[:, 0], vectors)
+            amplitude = least_squares(softened[:, 0], vectors, self._ridge)
             if step == 6 or not reach:
                 break
             rows = self._rows(softened, amplitude)
@@ -202,9 +204,9 @@ class ChannelSpace:
         return cosines, waves[:, 0], amplitude
 
 
-def least_squares(rows: Tensor, wanted: Tensor) -> Tensor:
+def least_squares(rows: Tensor, wanted: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
     """The weights (batch, row) with which the (batch, row, entry) rows sum to (batch, entry)."""
     conjugate = rows.conj()
     gram = conjugate @ rows.mT
-    gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e3 * torch.finfo(rows.real.dtype).eps).add_(1e-30)
+    gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e3 * torch.finfo(rows.real.dtype).eps).add_(1e-30 + ridge)
     return torch.linalg.solve_ex(gram, conjugate @ wanted[..., None]).result[..., 0]

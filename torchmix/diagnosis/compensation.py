@@ -31,7 +31,7 @@ class Compensation:
 
     def __init__(self, recorded: Likelihood) -> None:
         self.recorded, likelihood = recorded, reduce(Likelihood.without, blank_samples(recorded), recorded)
-        likelihood = reduce(Likelihood.without, breaks(likelihood), likelihood)
+        likelihood = reduce(Likelihood.without, breaks(likelihood), likelihood).remeasured()
         self.screened = with_saturation(likelihood).changed(mean_period=removed_mean_period(likelihood))
         self.saturated = int(likelihood.values - self.screened.values)
         self.possible = possible_impairments(self.screened)

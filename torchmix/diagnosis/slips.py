@@ -8,6 +8,7 @@ import torch
 from scipy.special import betainc
 
 from torchmix.fitting.settings import TEST_LEVEL
+from torchmix.model.finding import Finding
 from torchmix.model.radar import Radar
 from torchmix.receiver.capture import Capture
 
@@ -83,25 +84,26 @@ def unit_warnings(radar: Radar) -> list[str]:
     return warnings
 
 
-def mirror_message(radar: Radar, ranges: Sequence[float]) -> str:
+def mirror_finding(radar: Radar, ranges: Sequence[float]) -> Finding | None:
     """From the ranges of a frame's targets, strongest first.
 
     Conjugated samples are those of a scene at the far end of the range, so only its unlikeliness shows: that the
     nearest tenth of evenly spread points should be so far, and the strongest among the farthest.
     """
     if radar.chirp_slope_hz_per_s is None or radar.real_sampling:
-        return ""
+        return None
     shares = torch.tensor([x / radar.max_range_m for x in ranges if x > 2 * radar.range_resolution_m], device="cpu")
     if (count := len(shares)) < 4:
-        return ""
+        return None
     rank = count // 10
     nearest = float(shares.sort().values[rank])
     farther = int((shares >= shares[0]).sum()) / count
     chance = betainc(count - rank, rank + 1, max(1 - nearest, 0)) * farther
     if min(nearest, 1 - farther) < 0.5 or not chance < 10 * TEST_LEVEL:
-        return ""
-    return (
-        f"I and Q perhaps swapped: the echoes lie beyond {math.floor(100 * nearest)}% of the largest range, and the "
+        return None
+    return Finding(
+        "I and Q perhaps swapped",
+        f"the echoes lie beyond {math.floor(100 * nearest)}% of the largest range, and the "
         "strongest is among the farthest. If that is not so, ranges, angles and speeds are all mirrored. Exchange I "
-        "and Q, and check the sign of the chirp's slope"
+        "and Q, and check the sign of the chirp's slope",
     )

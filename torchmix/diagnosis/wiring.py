@@ -16,6 +16,7 @@ from torch import Tensor
 from torchmix.fitting.settings import DEAD_GAIN, LEAKAGE_CELLS, PLANE_SHARE, SURVEYED_CELLS
 from torchmix.model.axes import DIRECTIONS
 from torchmix.model.fast_time import FastTime
+from torchmix.model.finding import Finding
 from torchmix.model.phases import wrap
 from torchmix.model.tensors import abs_squared
 from torchmix.receiver.capture import Capture
@@ -32,8 +33,8 @@ class Survey(NamedTuple):
     contrast: Tensor  # (cell,) its power over the median at its range
 
 
-class Finding(NamedTuple):
-    message: str
+class Rewiring(NamedTuple):
+    finding: Finding
     trial: Capture  # the same samples under the proposed description
     amended: tuple[Capture, ...] = ()  # to estimate in place of the given one: several if they fit equally well
     is_still: bool = False  # it takes echoes for still, which at a false speed may fit the given description as well
@@ -74,7 +75,7 @@ def _taper(fast: FastTime) -> Tensor:
     return ((math.pi / 2 * fast.band).cos().square() if fast.spectrum is None else 1 + 0 * fast.band).float()
 
 
-def wiring_fault(capture: Capture, likelihood: Likelihood) -> Finding | None:
+def wiring_fault(capture: Capture, likelihood: Likelihood) -> Rewiring | None:
     radar = capture.radar
     if radar.receivers < 2 or radar.receivers * radar.transmitters < 4 or radar.pulses < radar.transmitters:
         return None
@@ -88,7 +89,7 @@ def wiring_fault(capture: Capture, likelihood: Likelihood) -> Finding | None:
     return _dead_transmitters(capture, likelihood, gains) or _miswired(capture, likelihood, gains, is_still)
 
 
-def _dead_transmitters(capture: Capture, likelihood: Likelihood, gains: Tensor) -> Finding | None:
+def _dead_transmitters(capture: Capture, likelihood: Likelihood, gains: Tensor) -> Rewiring | None:
     by_alias, code = abs_squared(gains).sum(2), capture.radar.code
     # At a wrong alias BPM's echoes change places, and some are lost. Of equal ones the slowest is taken.
     total = by_alias.sum(2)
@@ -102,15 +103,19 @@ def _dead_transmitters(capture: Capture, likelihood: Likelihood, gains: Tensor) 
     is_kept = ((amended.radar.code != 0).any(0) | (code == 0).all(0)).cpu()
     valid = capture.present if capture.valid is None or capture.valid.ndim < 3 else capture.valid.cpu()
     amended.valid = valid & (is_kept if valid.ndim == 2 else is_kept[:, None])
-    return Finding(
-        f"dead transmitters: no echo comes from transmitter {', '.join(map(str, dead.nonzero()[:, 0].tolist()))}. The "
-        "others were used alone, which widens the beam and can leave speeds ambiguous. Check that it is switched on",
+    return Rewiring(
+        Finding(
+            "dead transmitters",
+            f"no echo comes from transmitter {', '.join(map(str, dead.nonzero()[:, 0].tolist()))}. The "
+            "others were used alone, which widens the beam and can leave speeds ambiguous. Check that it is "
+            "switched on",
+        ),
         trial,
         (amended,),
     )
 
 
-def _miswired(capture: Capture, likelihood: Likelihood, gains: Tensor, is_still: Tensor) -> Finding | None:
+def _miswired(capture: Capture, likelihood: Likelihood, gains: Tensor, is_still: Tensor) -> Rewiring | None:
     """Most cells must agree, since any one may hold several echoes."""
     axes, (receivers, transmitters) = likelihood.axes.only(DIRECTIONS), gains.shape[2:]
     unit = torch.nn.functional.normalize(gains[:, 0].flatten(1))
@@ -151,10 +156,13 @@ def _miswired(capture: Capture, likelihood: Likelihood, gains: Tensor, is_still:
     what, which, _ = options[int(ratio.argmin())]
     if isinstance(which, tuple):
         side = "tx_positions" if what == "transmitters" else "rx_positions"
-        return Finding(
-            f"{WRONG_ORDER}: the echoes are plane waves only if the {what} at the stated positions are numbers "
-            f"{', '.join(map(str, which))}. As stated, the angles are wrong, so all points are suspects. Check "
-            f"the order of the {what}, and where the frame was cut",
+        return Rewiring(
+            Finding(
+                WRONG_ORDER,
+                f"the echoes are plane waves only if the {what} at the stated positions are numbers "
+                f"{', '.join(map(str, which))}. As stated, the angles are wrong, so all points are suspects. Check "
+                f"the order of the {what}, and where the frame was cut",
+            ),
             _with_radar(capture, **{side: getattr(capture.radar, side)[[which.index(k) for k in sorted(which)]]}),
             is_still=bool(is_still.any()),
         )
@@ -163,9 +171,12 @@ def _miswired(capture: Capture, likelihood: Likelihood, gains: Tensor, is_still:
     ties = [which] if (transmitters if what == "transmitter" else receivers) == 2 else ties
     amended = tuple(_inverted(capture, what, k) for k in ties if isinstance(k, int))
     doubt = "The data cannot tell which, so each point lists the other angles" if len(ties) > 1 else "That was assumed"
-    return Finding(
-        f"an inverted {what}: the echoes make sense only with the sign of {what} {' or '.join(map(str, ties))} "
-        f"reversed. {doubt}. State it in the radar's gains, or run torchmix calibrate with a reflector",
+    return Rewiring(
+        Finding(
+            f"an inverted {what}",
+            f"the echoes make sense only with the sign of {what} {' or '.join(map(str, ties))} "
+            f"reversed. {doubt}. State it in the radar's gains, or run torchmix calibrate with a reflector",
+        ),
         amended[0],
         amended,
         bool(is_still.any()),

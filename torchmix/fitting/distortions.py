@@ -16,6 +16,7 @@ from torch import Tensor
 from torchmix.fitting.field import Field, cosines
 from torchmix.fitting.impairments import NEPER_DB, Impairment
 from torchmix.model.axes import DELAY, DOPPLER, Axes
+from torchmix.model.finding import Finding
 from torchmix.model.tensors import abs_squared
 from torchmix.receiver.likelihood import Likelihood
 
@@ -92,29 +93,35 @@ class Gain(Distortion):
         variance = 4 * (cosines(4, len(phase), phase)[2:] @ phase / len(phase)).square().mean() * 12 / len(phase) ** 2
         return axes.stack({DELAY if self.field.varies_in_fast_time else DOPPLER: variance[None]}, variance[None])[:, 0]
 
-    def message(self, errors: Tensor, likelihood: Likelihood) -> str:
+    def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
         each = 1 + self.field.pattern(errors)[0].flatten(1)
         if not self.field.varies_in_fast_time:
             each = each[:, (likelihood.present.any(0) & (likelihood.radar.code != 0).any(0).cpu()).to(each.device)]
         gain, span = each.mean(0), "within each pulse" if self.field.varies_in_fast_time else "over the pulses"
         level, phase = float(gain.abs().std()), float((gain.angle() * gain.abs()).std())
         if (apart := float(abs_squared(each - gain).mean().sqrt())) > math.hypot(level, phase):
-            return (
-                f"channel filters: the receivers' gains drift apart {span} by {math.degrees(apart):.2g} degrees RMS or "
-                "its equal in level, as unequal delays or filters make them. That was fitted. Check the lines' lengths"
+            return Finding(
+                "channel filters",
+                f"the receivers' gains drift apart {span} by {math.degrees(apart):.2g} degrees RMS or "
+                "its equal in level, as unequal delays or filters make them. That was fitted. Check the lines' lengths",
             )
         ends, lopsided = float(gain[[0, -1]].abs().mean() / gain[len(gain) // 2].abs()), (gain - gain.flip(0)).abs()
         if ends < 0.9 and max(phase, float(lopsided.mean())) < level / 3:
-            return (
-                f"{WINDOW}: the echoes' strength changes {span}, to {ends:.2f} of its middle value at the ends. That "
-                "was fitted. Give samples without a window, which torchmix does not need"
+            return Finding(
+                WINDOW,
+                f"the echoes' strength changes {span}, to {ends:.2f} of its middle value at the ends. That "
+                "was fitted. Give samples without a window, which torchmix does not need",
             )
         seen = f"changes {span} by {level:.2%} in level and {math.degrees(phase):.2g} degrees RMS. That was fitted"
         if not self.field.varies_in_fast_time:
             name = "phase noise" if phase > level else "a changing gain"
-            return f"{name}: the gain of all echoes {seen}. Check the oscillator, the supply and the radar's mounting"
+            return Finding(
+                name, f"the gain of all echoes {seen}. Check the oscillator, the supply and the radar's mounting"
+            )
         name = "an uneven sweep" if likelihood.radar.waveform is None else "an uneven pulse"
-        return f"{name}: the gain of all echoes {seen}. Check the sweep, and that sampling starts and ends within it"
+        return Finding(
+            name, f"the gain of all echoes {seen}. Check the sweep, and that sampling starts and ends within it"
+        )
 
 
 class Additive(Distortion):
@@ -140,8 +147,10 @@ class Additive(Distortion):
 class DcOffsets(Additive):
     name, cure, is_at_the_radar = "DC offsets", "Measure them with no signal, and subtract them", True
 
-    def message(self, errors: Tensor, likelihood: Likelihood) -> str:
-        return f"{self.name}: constant offsets reach {self._largest(errors, likelihood)}. They were fitted. {self.cure}"
+    def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
+        return Finding(
+            self.name, f"constant offsets reach {self._largest(errors, likelihood)}. They were fitted. {self.cure}"
+        )
 
 
 class ComparatorOffsets(DcOffsets):
@@ -153,30 +162,33 @@ class Leakage(Additive):
 
     is_at_the_radar = True
 
-    def message(self, errors: Tensor, likelihood: Likelihood) -> str:
-        return (
-            f"{LEAKAGE}: a still signal from the radar itself reaches {self._largest(errors, likelihood)}. It was "
-            "fitted, and hides still targets in the first two range cells. This is usual, and needs no cure"
+    def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
+        return Finding(
+            LEAKAGE,
+            f"a still signal from the radar itself reaches {self._largest(errors, likelihood)}. It was "
+            "fitted, and hides still targets in the first two range cells. This is usual, and needs no cure",
         )
 
 
 class Transient(Additive):
     """The same in every pulse of a transmitter, and in its first samples."""
 
-    def message(self, errors: Tensor, likelihood: Likelihood) -> str:
-        return (
-            f"a transient: every pulse starts with the same disturbance, which reaches "
-            f"{self._largest(errors, likelihood)}. It was fitted. Start sampling later in the pulse"
+    def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
+        return Finding(
+            "a transient",
+            f"every pulse starts with the same disturbance, which reaches "
+            f"{self._largest(errors, likelihood)}. It was fitted. Start sampling later in the pulse",
         )
 
 
 class ThresholdScale(Additive):
     of_coarse_adcs = True
 
-    def message(self, errors: Tensor, likelihood: Likelihood) -> str:
-        return (
-            f"a wrong threshold scale: the thresholds act as {1 + float(errors * self.field.spread.real):.3f} times "
-            "the stated ones. That was fitted. Correct the thresholds, or the gain of their DAC"
+    def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
+        return Finding(
+            "a wrong threshold scale",
+            f"the thresholds act as {1 + float(errors * self.field.spread.real):.3f} times "
+            "the stated ones. That was fitted. Correct the thresholds, or the gain of their DAC",
         )
 
 
@@ -202,11 +214,12 @@ class Curve(Distortion):
         slope = 1 + sum(_polynomial(square, row) * p.real[..., None] for row, p in zip(slopes, patterns, strict=True))
         return torch.view_as_complex(torch.view_as_real(change) * slope)
 
-    def message(self, errors: Tensor, likelihood: Likelihood) -> str:
+    def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
         size = float(abs_squared(self.field.pattern(errors)).sum() * 2)
-        return (
-            f"compression: the receivers are not linear, and add products {-10 * math.log10(size):.0f} dB below the "
-            "signal. Their curve was fitted. Lower the gain"
+        return Finding(
+            "compression",
+            f"the receivers are not linear, and add products {-10 * math.log10(size):.0f} dB below the "
+            "signal. Their curve was fitted. Lower the gain",
         )
 
 
@@ -221,11 +234,12 @@ class Imbalance(Distortion):
     def derivative(self, x: Tensor, patterns: Sequence[Tensor], change: Tensor, adjoint: bool = False) -> Tensor:
         return self.applied(change, patterns)
 
-    def message(self, errors: Tensor, likelihood: Likelihood) -> str:
+    def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
         below = -NEPER_DB * math.log(self.field.pattern(errors).abs().max())
-        return (
-            f"I/Q imbalance: each echo has a mirror image {below:.0f} "
-            "dB below it. That was fitted. Balance the gains and phases of I and Q"
+        return Finding(
+            "I/Q imbalance",
+            f"each echo has a mirror image {below:.0f} "
+            "dB below it. That was fitted. Balance the gains and phases of I and Q",
         )
 
 

@@ -1,7 +1,7 @@
 """Ways in which hardware departs from the signal model, as nuisance parameters of a fit.
 
 An impairment's errors are real (..., size), in multiples of what is usual for hardware, so each has a standard normal
-prior. Its message is its name, a colon, what was seen and done, and what the user can do.
+prior.
 """
 
 import math
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmix.model.axes import Axes
+from torchmix.model.finding import Finding
 from torchmix.model.steering import Steering
 from torchmix.receiver.likelihood import Likelihood
 
@@ -28,7 +29,7 @@ class Impairment:
         """The one with the usual prior, from which this one was made."""
         return self._unscaled or self
 
-    def message(self, errors: Tensor, likelihood: Likelihood) -> str:
+    def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
         raise NotImplementedError
 
     def unseen_variance(self, errors: Tensor, axes: Axes) -> Tensor:
@@ -74,12 +75,13 @@ class ChannelErrors(Impairment):
         variance = spread * self.USUAL**2 * torch.linalg.pinv(self.slope @ self.slope.mT).diagonal()
         return torch.nn.functional.pad(variance, (0, len(axes) - axes.directions))
 
-    def message(self, errors: Tensor, likelihood: Likelihood) -> str:
+    def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
         logarithms = errors.to(self.basis) @ self.basis
-        return (
-            f"channel errors: the channels' gains are off by up to {NEPER_DB * float(logarithms.real.abs().max()):.1f} "
+        return Finding(
+            "channel errors",
+            f"the channels' gains are off by up to {NEPER_DB * float(logarithms.real.abs().max()):.1f} "
             f"dB and {math.degrees(logarithms.imag.abs().max()):.1f} degrees, or a target is in the near field. They "
-            "were fitted, and the error bars include them. Run torchmix calibrate"
+            "were fitted, and the error bars include them. Run torchmix calibrate",
         )
 
 

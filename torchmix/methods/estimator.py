@@ -1,5 +1,6 @@
 """The estimators, on one unbatched capture."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,7 +13,7 @@ from torchmix.detection.report import report
 from torchmix.detection.rewiring import as_suspects, share_a_doppler, with_rivals
 from torchmix.detection.thresholds import Thresholds
 from torchmix.diagnosis.compensation import Compensation
-from torchmix.diagnosis.slips import mirror_message, misreading
+from torchmix.diagnosis.slips import mirror_finding, misreading
 from torchmix.diagnosis.wiring import WRONG_ORDER, wiring_fault
 from torchmix.errors import is_out_of_memory
 from torchmix.imaging.classical import Solver
@@ -45,6 +46,8 @@ class Estimator:
             result = methods[self.method](capture, noise_std)
         except (RuntimeError, ArithmeticError, ValueError, MemoryError) as error:
             cause = "out of memory" if is_out_of_memory(error) else type(error).__name__
+            if not is_out_of_memory(error):
+                logging.getLogger("torchmix").exception("an element failed, which is a bug; the others go on")
             return Result(Status.FAILED, message=f"{cause}: {error}")
         return replace(result, message="" if result.status == Status.CONVERGED else result.status.advice)
 
@@ -61,18 +64,19 @@ class Estimator:
         """A raw frame's wiring is checked first. A range bin's is checked only if its result is odd."""
         likelihood = Likelihood(capture)
         result = None if capture.radar.is_raw else self._as_described(likelihood, noise_std)
-        finding = (
+        rewiring = (
             wiring_fault(capture, likelihood) if result is None or result.misfit or share_a_doppler(result) else None
         )
-        if finding and not finding.is_confirmed(*map(self._first_gain, (Likelihood(finding.trial), likelihood))):
-            finding = None
-        if finding and finding.amended:
-            result = with_rivals([self._rewired(amended, noise_std) for amended in finding.amended])
+        if rewiring and not rewiring.is_confirmed(*map(self._first_gain, (Likelihood(rewiring.trial), likelihood))):
+            rewiring = None
+        if rewiring and rewiring.amended:
+            result = with_rivals([self._rewired(amended, noise_std) for amended in rewiring.amended])
         result = result or self._as_described(likelihood, noise_std)
-        if finding and not finding.amended:
+        if rewiring and not rewiring.amended:
             result = as_suspects(result, WRONG_ORDER)
-        mirrored = mirror_message(capture.radar, [target.range_m or 0 for target in result.targets])
-        return replace(result, misfit=tuple(filter(None, (finding and finding.message, mirrored, *result.misfit))))
+        mirrored = mirror_finding(capture.radar, [target.range_m or 0 for target in result.targets])
+        first = (str(finding) for finding in (rewiring and rewiring.finding, mirrored) if finding)
+        return replace(result, misfit=(*first, *result.misfit))
 
     def _rewired(self, capture: Capture, noise_std: float | None) -> Result:
         offsets = alias_offsets(capture.radar, capture.high_precision, capture.valid)

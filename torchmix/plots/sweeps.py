@@ -97,9 +97,9 @@ def _draw(
         is_faint = (rows["found"] < _MOST_FOUND) & (key not in shares.values())
         value, ends = np.where(is_faint, math.nan, rows[key]), np.stack([rows[f"{key}_low"], rows[f"{key}_high"]])
         axes.errorbar(along, value, np.abs(ends - value), **style)
-        axes.plot(along[is_faint], rows[key][is_faint], style["marker"], color=colour, alpha=0.25, markersize=4)
+        axes.plot(along, rows[key], style["marker"] + ":" * is_numeric, color=colour, alpha=0.4, markersize=3)
     if (rows["found"] < _MOST_FOUND).any():
-        panels[0].plot([], [], "o", color="black", alpha=0.25, markersize=4, label=f"under {_MOST_FOUND:.0%} found")
+        panels[0].plot([], [], "o", color="black", alpha=0.4, markersize=3, label=f"under {_MOST_FOUND:.0%} found")
     for axes, (_, bound) in zip(panels, _ERRORS.values(), strict=False):
         line: dict[str, Any] = {"markersize": 4 if is_numeric else 22, "color": "black" if is_shared else colour}
         axes.plot(along, np.where(np.isfinite(rows[bound]), rows[bound], math.nan), "-_" if is_numeric else "_", **line)

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchmix.model.axes import Axes
 from torchmix.model.codes import code_period
 from torchmix.model.paths import EXACT, PLANE_WAVE
+from torchmix.model.radar import Radar
 from torchmix.model.steering import Steering
 from torchmix.model.tensors import real_parts
 from torchmix.receiver.adcs import per_element, per_pulse
@@ -31,6 +32,22 @@ class Removal:
     name: str
     samples: Tensor  # (rx, pulse, 1 or fast) mask on the CPU
     is_certain: bool = False  # else the final fit may yet agree with them
+
+
+@dataclass(frozen=True, eq=False)
+class _Recorded:
+    """What no change of a likelihood outdates, found when it is first needed."""
+
+    radar: Radar
+    present: Tensor
+
+    @cached_property
+    def axes(self) -> Axes:
+        return Axes.measured(self.radar, self.present)
+
+    @cached_property
+    def period(self) -> int:
+        return code_period(self.radar.code)
 
 
 class Likelihood:
@@ -51,6 +68,7 @@ class Likelihood:
         self.shape = self.radar.sample_shape
         self.order = torch.argsort(~capture.precise.all(1), stable=True)
         self.precise, self.coarse = capture.precise[self.order], capture.coarse[self.order]
+        self._recorded = _Recorded(self.radar, capture.present)
         self.may_clip = capture.full_scale is not None and bool(self.precise.any())
         readings = Readings.of(capture).flattened(self.order.to(device), capture.axes)
         rms = self._signal_rms(readings)
@@ -67,6 +85,15 @@ class Likelihood:
         thresholds = thresholds.expand(*capture.batch_shape, *self.precise.shape, *[-1] * self.radar.is_raw)
         self.thresholds = thresholds.index_select(-capture.axes, self.order.to(device))
 
+    @property
+    def axes(self) -> Axes:
+        """Those that the capture can measure. They stay when a fit leaves samples out, until `remeasured`."""
+        return self._recorded.axes
+
+    @property
+    def period(self) -> int:
+        return self._recorded.period
+
     def steering_on(self, axes: Axes, propagation: str = PLANE_WAVE, dtype: torch.dtype | None = None) -> Steering:
         """With the receivers in this likelihood's order."""
         steering = Steering.of(self.radar, self.scale.device, dtype or self.scale.dtype, axes, propagation)
@@ -75,15 +102,6 @@ class Likelihood:
     def fitted_steering(self, propagation: str = PLANE_WAVE) -> Steering:
         """Centred, and on the axes that a fit estimates."""
         return self.steering_on(self.axes.with_motion() if propagation == EXACT else self.axes, propagation).centred()
-
-    @cached_property
-    def axes(self) -> Axes:
-        """Those that the capture can measure."""
-        return Axes.measured(self.radar, self.present[self.order.argsort()])
-
-    @cached_property
-    def period(self) -> int:
-        return code_period(self.radar.code)
 
     @property
     def present(self) -> Tensor:
@@ -117,6 +135,8 @@ class Likelihood:
         return self.expand(echo, eta, curved=False).misfit - self.values * eta.log()
 
     def changed(self, **attributes: Any) -> "Likelihood":
+        if unknown := attributes.keys() - vars(self).keys():
+            raise AttributeError(f"a likelihood has no {', '.join(sorted(unknown))}")
         other = copy.copy(self)
         vars(other).update(attributes)
         return other
@@ -130,6 +150,10 @@ class Likelihood:
             has_gaps=self.has_gaps or removal.samples.shape[-1] > 1,
             removals=(*self.removals, removal),
         )
+
+    def remeasured(self) -> "Likelihood":
+        """With the axes of the samples that are left."""
+        return self.changed(_recorded=_Recorded(self.radar, self.present[self.order.argsort()]))
 
     def less(self, echo: Tensor) -> "Likelihood":
         """That of what range bins hold besides an echo (..., rx, pulse) in their own units and order, scaled anew."""
