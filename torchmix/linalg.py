@@ -33,7 +33,7 @@ def solve_factored(factor: Tensor, columns: Tensor) -> Tensor:
 def hermitian_inverse(factor: Tensor, matrix: Tensor | None = None) -> Tensor:
     """From a constant Cholesky factor. Given the matrix too, it has derivatives by that."""
     if matrix is None:
-        return _by_rows(torch.cholesky_inverse(factor))
+        return torch.cholesky_inverse(factor)
     if not is_forward_or_transformed(matrix):
         return _Inverse.apply(matrix, factor)
     # cholesky_inverse has a wrong forward derivative, and MKL's batched LU can fail once the threads have been set.
@@ -42,15 +42,10 @@ def hermitian_inverse(factor: Tensor, matrix: Tensor | None = None) -> Tensor:
     return root.mH @ root
 
 
-def _by_rows(hermitian: Tensor) -> Tensor:
-    """LAPACK stores it by columns. This needs no copy."""
-    return hermitian.mT.conj_physical_()
-
-
 class _Inverse(torch.autograd.Function):
     @staticmethod
     def forward(matrix: Tensor, factor: Tensor) -> Tensor:
-        return _by_rows(torch.cholesky_inverse(factor))
+        return torch.cholesky_inverse(factor)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -1,5 +1,6 @@
 """The mixed bank of precise and coarse ADCs."""
 
+import copy
 import math
 from typing import Any
 
@@ -152,15 +153,14 @@ class MixedQuantizer(nn.Module):
             if size is not None and violated(size > 0):
                 raise InputError(f"{name} is no longer positive; train its logarithm, and pass the exponential of that")
 
-    def forward(self, samples: ArrayLike, raw: bool = False, *, default_width: Tensor | None = None) -> Tensor:
+    def forward(self, samples: ArrayLike, raw: bool = False) -> Tensor:
         """Complex (..., rx, pulse), or if `raw` (..., rx, pulse, fast), to the same shape. A NaN stays a NaN."""
         samples, axes = as_complex("samples", samples), 2 + raw
         self.require_fit(samples.shape, raw)
         gap = torch.view_as_real(samples - cast(self.thresholds, samples.device, samples.dtype))
-        width = default_width if self.width is None else self.width
-        if width is not None and not broadcasts_to(width.shape, gap.shape[: -axes - 1]):
-            raise InputError(f"width of shape {tuple(width.shape)} does not fit the batch axes of the samples")
-        step, width = (None if x is None else per_element(x.to(gap), axes + 1) for x in (self.step, width))
+        if self.width is not None and not broadcasts_to(self.width.shape, gap.shape[: -axes - 1]):
+            raise InputError(f"width of shape {tuple(self.width.shape)} does not fit the batch axes of the samples")
+        step, width = (None if x is None else per_element(x.to(gap), axes + 1) for x in (self.step, self.width))
         codes = _codes(gap, self.bits, step, width)
         if self.full_scale is not None:
             limit = self.full_scale.to(gap)
@@ -179,6 +179,15 @@ class MixedQuantizer(nn.Module):
 
 
 ADC_FIELDS = ("high_precision", "thresholds", "bits", "step", "full_scale", "valid")
+
+
+def with_default_width(adc: MixedQuantizer, width: Tensor) -> MixedQuantizer:
+    """The same parameters, with this width if `adc` has none."""
+    if adc.width is not None:
+        return adc
+    other = copy.copy(adc)
+    other._buffers = adc._buffers | {"width": width}
+    return other
 
 
 def _codes(gap: Tensor, bits: int, step: Tensor | None, width: Tensor | None) -> Tensor:

@@ -13,7 +13,7 @@ from torchmix.model.scene import Scene
 from torchmix.model.tensors import ArrayLike, abs_squared, as_real, cast, generator_from, violated
 from torchmix.receiver.adcs import per_element, per_pulse
 from torchmix.receiver.capture import Capture
-from torchmix.receiver.quantizer import MixedQuantizer
+from torchmix.receiver.quantizer import MixedQuantizer, with_default_width
 from torchmix.receiver.readings import is_clipped
 
 
@@ -53,7 +53,7 @@ def simulate(
     analog = echo + per_element(sigma, 2 + radar.is_raw) * cast(noise, echo.device, echo.dtype)
     width = _edge_width(analog, sigma, radar) if adc.width is None else adc.width
     adc = adc if following is None else following.closed_loop(radar, adc, analog)
-    samples = recorded(adc, analog, radar, width)
+    samples = recorded(with_default_width(adc, width), analog, radar)
     return Capture(radar, samples, **adc.description(), truth=scene, noise_std=sigma)
 
 
@@ -67,7 +67,7 @@ def quantize(capture: Capture, adc: MixedQuantizer) -> Capture:
             "the capture already has one-bit or few-bit receivers; only a full-precision one can be quantized"
         )
     width = _edge_width(capture.samples, capture.noise_std, capture.radar)
-    samples, fields = recorded(adc, capture.samples, capture.radar, width), adc.description()
+    samples, fields = recorded(with_default_width(adc, width), capture.samples, capture.radar), adc.description()
     if capture.valid is not None:
         fields["valid"] = capture.valid
         if adc.valid is not None:
@@ -95,8 +95,8 @@ def received_power(echo: Tensor, noise_std: Tensor | float = 0.0, raw: bool = Fa
     return power.flatten(-2 - raw).mean(-1) + noise
 
 
-def recorded(adc: MixedQuantizer, analog: Tensor, radar: Radar, width: Tensor | None = None) -> Tensor:
-    readings = adc(analog, radar.is_raw, default_width=width)
+def recorded(adc: MixedQuantizer, analog: Tensor, radar: Radar) -> Tensor:
+    readings = adc(analog, radar.is_raw)
     return readings.real if radar.real_sampling else readings
 
 
