@@ -102,7 +102,7 @@ def test_every_kind_of_result_has_its_picture(frames, scenario):
         (tm.matched_filter(bins[:1]), "angle (degrees)", "Doppler (rad/pulse)"),
         (tm.crb(line, raw.truth, ADC, 0.1), "target", "angle (degrees)"),
         (tm.monte_carlo(scenario, 2, workers=1), "angle error over its root CRB", "density"),
-        (tm.sweep(scenario, 1, bits=[1, 2], workers=1), "coarse bits", "angle error (deg)"),
+        (tm.sweep(scenario, 1, bits=[1, 2], workers=1), "coarse bits", "angle RMSE of the found targets (deg)"),
         (raw, "closing speed (m/s)", "range (m)"),
     ]
     for result, x, y in labels:

@@ -23,7 +23,9 @@ def frame_maps(radar: Radar, bins: Capture | None, grid: Grid | None = None) -> 
 
     They are NaN without `bins`, which are the frame's `range_bins`.
     """
-    grid, count = grid or Grid.for_radar(radar, per_doppler_cell=2), radar.range_bins
+    # A matched filter is cheap, so a planar array gets as many azimuths as a linear one.
+    grid = grid or Grid.for_radar(radar, per_doppler_cell=2, least_angles=32 * (1 + radar.is_planar))
+    count = radar.range_bins
     kept = list(MAPS.values())[: len(grid.shape)]
     if bins is None:
         maps = [np.full((count, grid.shape[axis]), np.nan) for axis in kept]
