@@ -42,7 +42,7 @@ from torchmix.scenes.simulation import quantize, simulate
 from torchmix.studies.monte_carlo import monte_carlo, score
 from torchmix.studies.sweeps import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AdcPower",
     "Bound",

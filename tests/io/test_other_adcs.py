@@ -46,8 +46,8 @@ def test_version_one_files_keep_the_names_that_were_free(tmp_path):
     np.savez(tmp_path / "a.npz", **variables(record(RADAR)) | {"bits": 12, "format_version": 1})
     with pytest.warns(UserWarning, match="'bits' is ignored, because format_version is 1"):
         assert tm.load_capture(tmp_path / "a.npz").bits == 1
-    np.savez(tmp_path / "a.npz", **variables(recorded("everything")), format_version=4)
-    with pytest.raises(tm.InputError, match="reads up to 3"):
+    np.savez(tmp_path / "a.npz", **variables(recorded("everything")), format_version=5)
+    with pytest.raises(tm.InputError, match="reads up to 4"):
         tm.load_capture(tmp_path / "a.npz")
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 from torchmix.cli.console import note, print_table, warn
-from torchmix.cli.options import add_capture_options, capture_inputs, read_capture
+from torchmix.cli.options import add_capture_options, capture_inputs, open_with_notes
 from torchmix.errors import InputError
 from torchmix.io.arrays import require_array_suffix
 from torchmix.io.atomic import check_outputs
@@ -29,7 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     require_array_suffix(options.out)
     check_outputs([options.out], capture_inputs(options))
-    selection, index = read_capture(options), options.reflector_bin
+    selection, index = open_with_notes(options), options.reflector_bin
     if index is not None and selection.bins is not None:
         if index not in selection.bins:
             raise InputError(f"--reflector-bin {index} is not among --bins")

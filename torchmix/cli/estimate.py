@@ -8,7 +8,6 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from torchmix import __version__
 from torchmix.cli.console import element_name, note, print_result, warn, warn_of_statuses
 from torchmix.cli.options import (
     MAX_PICTURES,
@@ -17,21 +16,22 @@ from torchmix.cli.options import (
     add_compute_options,
     add_method_options,
     capture_inputs,
+    open_capture,
     placed,
     read_grid,
     read_method,
 )
-from torchmix.cli.options import open_capture as read_capture
 from torchmix.detection.detector import AUTO
 from torchmix.errors import InputError, resumable
 from torchmix.io.atomic import check_outputs
+from torchmix.io.folders import claimed, has_arrays, remove_leftovers
 from torchmix.io.progress import Progress, digest
 from torchmix.io.results import json_pieces, save_estimate, save_suspects
 from torchmix.methods.frames import MAX_RAW_TARGETS, MAX_TARGETS, Search
 from torchmix.model.paths import PROPAGATIONS
 from torchmix.model.status import Status
 from torchmix.receiver.capture import Capture
-from torchmix.receiver.recording import Recording
+from torchmix.receiver.recording import Recording, example_of
 from torchmix.results.result import Estimate
 
 _TABLES = ("targets.json", "targets.csv", "targets.mat")
@@ -65,9 +65,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    selection, out = read_capture(options), options.out
+    with claimed(options.out):
+        return _run(options)
+
+
+def _run(options: Namespace) -> int:
+    selection, out = open_capture(options), options.out
     source = placed(selection.capture, options)
-    example = source.example if isinstance(source, Recording) else source
+    example = example_of(source)
     is_raw = example.radar.is_raw
     tables = (*_TABLES, *_CLOUDS) if is_raw or example.range_m is not None else _TABLES
     if out:
@@ -82,10 +87,11 @@ def run(options: Namespace) -> int:
     search = Search(source, grid=read_grid(options), max_memory_gb=options.max_memory_gb, **settings)
     advice = "the same command goes on from here" if out else "with --out the finished results are kept"
     with TemporaryDirectory() as scratch, resumable(advice):
-        progress = Progress(out or Path(scratch), (__version__, settings, options.grid), selection.indices())
+        progress = Progress(out or Path(scratch), (settings, options.grid), selection.indices())
         _finish(search, source, progress, options)
         found = search.estimate(progress)
         if out:
+            _remove_earlier(out, options, tables)
             for name in tables:
                 save_estimate(out / name, found)
             save_suspects(out / "suspects.csv", found)
@@ -101,6 +107,14 @@ def run(options: Namespace) -> int:
         code = warn_of_statuses(result.status for result in found)
         progress.path.unlink()
     return code
+
+
+def _remove_earlier(out: Path, options: Namespace, tables: tuple[str, ...]) -> None:
+    """An earlier run's pictures and clouds would pass for this one's. `image` also writes range_angle.png."""
+    if (out / _TABLES[0]).exists():
+        shared = "|range_angle" * (not has_arrays(out, "image"))
+        pattern = rf"((cloud|targets)(_\d+)*|overview{shared})\.png|cloud\.(ply|pcd)"
+        remove_leftovers(out, pattern, [*capture_inputs(options), *(out / name for name in tables)])
 
 
 def _finish(search: Search, source: Capture | Recording, progress: Progress, options: Namespace) -> None:

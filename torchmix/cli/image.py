@@ -13,8 +13,8 @@ from torchmix.cli.options import (
     add_capture_options,
     add_compute_options,
     capture_inputs,
+    open_with_notes,
     placed,
-    read_capture,
     read_grid,
     refuse_unused,
 )
@@ -25,10 +25,13 @@ from torchmix.imaging.image import APPROXIMATE, MATCHED_FILTER, RELATIVE_AMPLITU
 from torchmix.imaging.matched import matched_filter
 from torchmix.imaging.weightings import WEIGHTINGS
 from torchmix.io.atomic import check_outputs
+from torchmix.io.folders import claimed, has_arrays, remove_leftovers
 from torchmix.io.results import save_image
 from torchmix.methods import mlikes
 from torchmix.model.radar import Radar
 from torchmix.model.scene import Scene
+from torchmix.receiver.capture import Capture
+from torchmix.receiver.recording import Recording, example_of
 
 _LISTED_PEAKS = 8
 _VIEWS = {"range_angle.png": False, "range_doppler.png": True}  # and whether it is that of the Doppler
@@ -52,12 +55,18 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    selection, out, grid = read_capture(options), options.out, read_grid(options)
+    with claimed(options.out):
+        return _run(options)
+
+
+def _run(options: Namespace) -> int:
+    selection, out, grid = open_with_notes(options), options.out, read_grid(options)
     arrays = out / f"image.{options.format}"
     is_raw = selection.capture.radar.is_raw
     if options.max_memory_gb is None:
         options.max_memory_gb = MAX_RAW_MEMORY_GB if is_raw else MAX_MEMORY_GB
-    if warning := alias_warning(selection.capture.radar, selection.capture.high_precision, selection.capture.valid):
+    example = example_of(selection.capture)
+    if warning := alias_warning(example.radar, example.high_precision, example.valid):
         warn(warning)
     if is_raw:
         check_outputs([arrays, *raw_image.outputs(options, selection)], capture_inputs(options))
@@ -71,6 +80,9 @@ def run(options: Namespace) -> int:
     check_outputs(
         [arrays, *(out / name for name in _VIEWS), *selection.pictures(out, "image").values()], capture_inputs(options)
     )
+    if isinstance(selection.capture, Recording):  # their images are solved and stored together
+        selection = selection._replace(capture=selection.capture.load())
+    assert isinstance(selection.capture, Capture)
     capture = placed(selection.capture, options)
     if grid is not None and capture.radar.pulses == 1:  # its Dopplers would all be the same atom
         grid = Grid(grid.angle, 1, grid.elevation)
@@ -82,6 +94,9 @@ def run(options: Namespace) -> int:
     else:
         refuse_unused(options, _MLIKES_OPTIONS, "the matched filter")
         image = matched_filter(capture, grid, max_memory_gb=options.max_memory_gb)
+    if has_arrays(out, "image"):
+        shared = "|range_angle" * (not (out / "targets.json").exists())
+        remove_leftovers(out, rf"(image(_\d+)*|range_doppler{shared})\.png", capture_inputs(options))
     save_image(arrays, image, capture.radar, capture.range_m, selection.bins)
     _show(out, selection, image)
     note(f"wrote {arrays.name} and pictures in {out}")

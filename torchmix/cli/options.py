@@ -15,7 +15,7 @@ from torchmix.io.capture_files import Reading
 from torchmix.io.captures import load_design
 from torchmix.io.configs import Config, load_config
 from torchmix.io.limits import MAX_FILE_GB
-from torchmix.io.makers.boards import BOARDS
+from torchmix.io.makers.boards import ALIASES, BOARDS
 from torchmix.io.matlab import MAT_VERSIONS
 from torchmix.io.recordings import open_file
 from torchmix.methods.frames import DEFAULT_FALSE_ALARM_RATE, METHODS
@@ -71,7 +71,12 @@ def add_capture_options(parser: ArgumentParser) -> None:
         help="a YAML config or a design file that describes the radar and ADCs; "
         "with --board, the .cfg, log or JSON of the recording",
     )
-    group.add_argument("--board", help=f"that made the recording: {', '.join(BOARDS)}, or a YAML file")
+    group.add_argument(
+        "--board", help=f"that made the recording: {', '.join(sorted([*BOARDS, *ALIASES]))}, or a YAML file"
+    )
+    group.add_argument(
+        "--reordered", action="store_true", help="the DCA1000's command line reordered the words, as it does by default"
+    )
     group.add_argument("--calibration", type=Path, help="the channels' gains, from torchmix calibrate")
     group.add_argument("--variable", default="samples", help="the name of the samples, as name or struct.field")
     group.add_argument(
@@ -105,12 +110,12 @@ def open_capture(options: Namespace) -> Selection[Capture | Recording]:
     return Selection(source, bins, gains)
 
 
-def read_capture(options: Namespace) -> Selection[Capture]:
-    """With all the chosen frames in memory."""
-    source, bins, gains = open_capture(options)
-    for text in source.notes if isinstance(source, Recording) else ():
+def open_with_notes(options: Namespace) -> Selection[Capture | Recording]:
+    """For the commands whose results do not carry a recording's notes."""
+    selection = open_capture(options)
+    for text in selection.capture.notes if isinstance(selection.capture, Recording) else ():
         warn(text)
-    return Selection(source.load() if isinstance(source, Recording) else source, bins, gains)
+    return selection
 
 
 def _parse_bins(text: str, count: int) -> list[int]:

@@ -20,6 +20,7 @@ from torchmix.cli.options import (
 )
 from torchmix.errors import resumable
 from torchmix.io.atomic import atomic_write, check_outputs, write_json
+from torchmix.io.folders import claimed
 from torchmix.io.limits import FIRST_VERSION
 from torchmix.receiver.power import AdcPower
 from torchmix.results.columns import finite_or_none
@@ -59,6 +60,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
+    with claimed(options.out):
+        return _run(options)
+
+
+def _run(options: Namespace) -> int:
     config = read_config(options)
     if options.out:
         names = _SWEEP_FILES if config.sweep else ("summary.json", "study.json")

@@ -4,7 +4,7 @@ import math
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -20,6 +20,7 @@ from torchmix.io.hdf5 import is_hdf5, read_hdf5
 from torchmix.io.lazy import LEAST_LAZY_ENTRIES, Stored, in_archive, in_bytes
 from torchmix.io.limits import MAX_FILE_GB, Allowance
 from torchmix.io.matlab_v5 import read_v5
+from torchmix.io.spool import Spooled
 
 Arrays = dict[str, np.ndarray]
 _BARE_BYTES = "a board's own recording needs --board, and its settings as --radar"
@@ -69,14 +70,16 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is truncated or damaged: {error}") from error
 
 
-def write_arrays(path: PathLike, arrays: Arrays, mat_version: str = "7") -> None:
-    """As .npz or .mat, by the suffix."""
+def write_arrays(
+    path: PathLike, arrays: Mapping[str, np.ndarray | Spooled], mat_version: str = "7", max_gb: float = math.inf
+) -> None:
+    """As .npz or .mat, by the suffix. `max_gb` is for the formats that need spooled arrays in memory."""
     suffix = require_array_suffix(path)
     with atomic_write(path) as file:
         if suffix == ".npz":
-            np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
+            _write_npz(file, arrays)
         else:
-            matlab.write(file, arrays, mat_version)
+            matlab.write(file, arrays, mat_version, max_gb)
 
 
 def require_array_suffix(path: PathLike) -> str:
@@ -108,6 +111,19 @@ def _what_it_is(head: bytes) -> str:
         if head
         else "it is empty"
     )
+
+
+def _write_npz(file: IO[bytes], arrays: Mapping[str, np.ndarray | Spooled]) -> None:
+    formats = np.lib.format
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                if isinstance(values, Spooled):
+                    header = {"descr": values.dtype.str, "fortran_order": False, "shape": values.shape}
+                    formats.write_array_header_1_0(member, header)
+                    member.writelines(frame.tobytes() for frame in values)
+                else:
+                    formats.write_array(member, np.asarray(values), allow_pickle=False)
 
 
 def _read_npz(path: Path, allowance: Allowance, large: dict[str, Stored] | None) -> Arrays:

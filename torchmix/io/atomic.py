@@ -14,11 +14,20 @@ PathLike = str | os.PathLike[str]
 
 
 @contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """A full disk, or a lack of permission, is said of this file."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+@contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     """A binary file that takes the place of `path` only if the block ends normally. Missing folders are made."""
     path = Path(path)
     partial = path.with_name(f".torchmix-{uuid.uuid4().hex}.partial")
-    try:
+    with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             with partial.open("w+b") as file:
@@ -28,8 +37,6 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
 
 
 def write_json(path: PathLike, content: Any) -> None:

@@ -40,6 +40,7 @@ class Reading:
     steering_sign: int | None = None
     position_unit: str = "wavelength"
     max_file_gb: float = MAX_FILE_GB
+    reordered: bool = False
 
     def gains(self) -> Arrays:
         """Those of the calibration file."""
@@ -60,6 +61,8 @@ class CaptureFile:
     def __init__(self, path: PathLike, how: Reading, lazily: bool) -> None:
         if how.position_unit not in ("wavelength", "m"):
             raise InputError(f"position_unit must be wavelength or m, not {how.position_unit!r}")
+        if how.reordered:
+            raise InputError("the option for reordered is for a TI board's recording, which needs --board")
         self._path, self._max_gb, contents = Path(path), how.max_file_gb, read_arrays(path, how.max_file_gb, lazily)
         described, adc_for = ({}, None) if how.radar is None else _radar_file(how.radar)
         described |= how.gains()

@@ -1,14 +1,18 @@
 """Writing captures and calibrations, and design files."""
 
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchmix.errors import InputError, naming
 from torchmix.io.arrays import Arrays, read_arrays, write_arrays
-from torchmix.io.atomic import PathLike
+from torchmix.io.atomic import PathLike, writing
 from torchmix.io.capture_files import stored_adc
 from torchmix.io.fields import (
+    TRUTH_KEYS,
     adc_fields,
     find_fields,
     radar_fields,
@@ -17,9 +21,10 @@ from torchmix.io.fields import (
     version_of,
 )
 from torchmix.io.limits import FIRST_VERSION
+from torchmix.io.spool import spooled
 from torchmix.methods.calibration import Calibration
 from torchmix.model.radar import Radar
-from torchmix.receiver.capture import Capture
+from torchmix.receiver.capture import PER_ELEMENT, Capture
 from torchmix.receiver.quantizer import MixedQuantizer
 
 
@@ -31,6 +36,23 @@ def save_calibration(path: PathLike, calibration: Calibration) -> None:
 
 def save_capture(path: PathLike, capture: Capture, *, mat_version: str = "7") -> None:
     """Write a .npz or, in version "5", "7" or "7.3", a .mat file."""
+    _save(path, capture.radar, _capture_fields(capture), mat_version)
+
+
+def save_frames(path: PathLike, frames: Iterator[Capture], mat_version: str) -> Capture:
+    """Write captures with the same masks as one, along a further first axis, a frame at a time. Returns the first."""
+    first = next(frames)
+    shared = radar_fields(first.radar) | _capture_fields(first)
+    if first.high_precision.all():  # no reading depends on them, and a frame's may be absent
+        shared.pop("thresholds", None)
+    own = [key for key in shared if key in ("samples", "thresholds", *PER_ELEMENT, *TRUTH_KEYS)]
+    each = ({key: fields[key] for key in own} for fields in map(_capture_fields, chain([first], frames)))
+    with writing(path), spooled(Path(path), each) as stacks:
+        write_arrays(path, {**shared, **stacks, "format_version": np.array(version_of(shared))}, mat_version)
+    return first
+
+
+def _capture_fields(capture: Capture) -> Arrays:
     tensors = {"samples": capture.samples, "range_m": capture.range_m, "rx_gains": capture.rx_scales}
     if capture.truth is not None:
         tensors |= {f"true_{key}": values for key, values in vars(capture.truth).items()}
@@ -38,7 +60,7 @@ def save_capture(path: PathLike, capture: Capture, *, mat_version: str = "7") ->
     fields = adc_fields(capture) | {key: x.numpy(force=True) for key, x in tensors.items() if x is not None}
     if not capture.thresholds.any() and capture.high_precision.all():
         del fields["thresholds"]
-    _save(path, capture.radar, fields, mat_version)
+    return fields
 
 
 def load_design(path: PathLike) -> tuple[Radar, MixedQuantizer]:

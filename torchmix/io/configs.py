@@ -29,7 +29,7 @@ from torchmix.io.yaml_file import (
 )
 from torchmix.model.codes import CODE_KINDS, slow_time_code
 from torchmix.model.paths import PLANE_WAVE, PROPAGATIONS, checked_propagation
-from torchmix.model.radar import Radar, require_same_radar
+from torchmix.model.radar import FAST_TIME_FLAGS, Radar, require_same_radar
 from torchmix.model.waveforms import WAVEFORM_KINDS, fast_time_code
 from torchmix.receiver.quantizer import ADC_FIELDS, MixedQuantizer
 from torchmix.receiver.thresholds import SCHEDULES
@@ -138,7 +138,7 @@ def _radar_fields(top: Section) -> Arrays:
             fields[key] = np.arange(line.get("count", whole(1, _MAX_ANTENNAS))) * line.get("spacing", number)
         elif key == "waveform" and isinstance(section.entries[key], dict):
             fields[key] = _waveform(section.section(key, ("kind", "chips", "index", "samples_per_chip")))
-        elif key == "real_sampling":
+        elif key in FAST_TIME_FLAGS:
             fields |= {key: np.array(True)} if section.get(key, flag) else {}
         else:
             fields[key] = section.get(key, array)

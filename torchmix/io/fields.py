@@ -8,8 +8,16 @@ from scipy.constants import speed_of_light
 
 from torchmix.errors import InputError
 from torchmix.io.arrays import Arrays
-from torchmix.io.limits import FIRST_VERSION, NEWEST_VERSION, SECOND_VERSION, closest, require_known_version
-from torchmix.model.radar import FAST_TIME_FIELDS, Radar
+from torchmix.io.limits import (
+    FIRST_VERSION,
+    FOURTH_VERSION,
+    SECOND_VERSION,
+    THIRD_VERSION,
+    closest,
+    require_known_version,
+)
+from torchmix.io.struct_arrays import require_readable
+from torchmix.model.radar import FAST_TIME_FIELDS, FAST_TIME_FLAGS, Radar
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.quantizer import ADC_FIELDS, MixedQuantizer
 
@@ -22,7 +30,8 @@ TRUTH_KEYS = (*SCENE_KEYS, "true_noise_std")
 KEYS = ("samples", "range_m", "format_version", *ADC_FIELDS, *RADAR_KEYS, *TRUTH_KEYS)
 _FIRST_KNOWN = dict.fromkeys(
     ("bits", "step", "full_scale", "valid", "true_range_m", "doppler_sign", *FAST_TIME_FIELDS), SECOND_VERSION
-) | dict.fromkeys(("real_sampling", "true_elevation"), NEWEST_VERSION)
+) | dict.fromkeys(("real_sampling", "true_elevation"), THIRD_VERSION)
+_FIRST_KNOWN["image_band"] = FOURTH_VERSION
 _LEAST_CARRIER_HZ = 1e6
 _LEAST_APERTURE = 0.2  # wavelengths; an array shorter than this was measured in metres
 
@@ -37,6 +46,7 @@ def find_fields(variables: Arrays, anchor: str) -> Arrays:
     holders = [name for name in variables if name.lower() == wanted]
     holders = holders or [name for name in variables if name.lower().endswith(f".{wanted}")]
     holders = [anchor] if anchor in holders and wanted not in KEYS else holders
+    holders = [x for x in holders if variables[x] is not variables[holders[0]] or x == holders[0]]  # not its links
     if len(holders) != 1:
         listing = ", ".join(f"{name} {variables[name].shape}" for name in holders or list(variables)[:20]) or "nothing"
         hint = "; name the samples with --variable" if names_samples else ""
@@ -49,7 +59,7 @@ def find_fields(variables: Arrays, anchor: str) -> Arrays:
         for name, value in variables.items()
         if name.lower() in ("format_version", f"{scope.lower()}.format_version")
     ]
-    older = [v for v in (FIRST_VERSION, SECOND_VERSION) if stated and np.array_equal(stated[0].ravel(), [v])]
+    older = [v for v in range(FIRST_VERSION, FOURTH_VERSION) if stated and np.array_equal(stated[0].ravel(), [v])]
     known = {key for key in KEYS if not older or _FIRST_KNOWN.get(key, FIRST_VERSION) <= older[0]}
     strangers, elsewhere = [], {}
     for name, value in variables.items():
@@ -62,6 +72,7 @@ def find_fields(variables: Arrays, anchor: str) -> Arrays:
         elif key not in known:
             strangers.append(key)
         elif value.dtype.kind not in "biufc":
+            require_readable(value)
             raise InputError(f"{name!r} must be a plain numeric array, not text, a cell or a struct")
         elif key in fields and not np.array_equal(fields[key], value):
             raise InputError(f"{key!r} is given twice with different values, the second time as {name!r}")
@@ -94,9 +105,9 @@ def version_of(fields: Arrays) -> int:
     """The oldest format that holds a capture's or a design's fields."""
     sides = [_is_planar(fields, side) for side in ("tx", "rx")]
     is_down = np.any(np.asarray(fields.get("chirp_slope_hz_per_s", 0)).real < 0)
-    if any(sides) or is_down or _is_matrix(fields.get("waveform")) or np.ndim(fields.get("valid", 0)) > 2:
-        return NEWEST_VERSION
     least = SECOND_VERSION if _is_matrix(fields.get("high_precision")) else FIRST_VERSION
+    if any(sides) or is_down or _is_matrix(fields.get("waveform")) or np.ndim(fields.get("valid", 0)) > 2:
+        least = THIRD_VERSION
     return max([least, *(_FIRST_KNOWN.get(key, least) for key in fields)])
 
 
@@ -204,7 +215,7 @@ def radar_fields(radar: Radar) -> Arrays:
     numbers = {
         key: getattr(radar, key) for key in ("carrier_hz", "pulse_interval_s", *FAST_TIME_FIELDS) if key != "waveform"
     }
-    numbers |= {key: vars(radar).get(key) for key in ("doppler_sign", "real_sampling")}
+    numbers |= {key: vars(radar).get(key) for key in ("doppler_sign", *FAST_TIME_FLAGS)}
     return tensors | {key: np.array(value) for key, value in numbers.items() if value is not None}
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from torchmix.errors import InputError
 from torchmix.io.lazy import LEAST_LAZY_ENTRIES, Stored
 from torchmix.io.limits import Allowance
-from torchmix.io.struct_arrays import as_frames, not_numbers
+from torchmix.io.struct_arrays import as_frames, not_numbers, unreadable
 
 _NUMERIC = {"", "double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
+_MOST_STEPS = 64  # along a path with its links, which may go round
 _HELD_OPEN = ("unable to lock", "already open for write")
 
 
@@ -34,9 +35,13 @@ def read_hdf5(
     arrays: dict[str, np.ndarray] = {}
     struct_arrays: dict[str, dict[str, list[np.ndarray]]] = {}
 
+    names: dict[Any, str] = {}  # of each group and dataset, which visititems meets under one name alone
+
     def numbers(name: str, node: Any, may_wait: bool = False) -> np.ndarray:
         if _matlab_class(node) not in _NUMERIC or not isinstance(node, h5py.Dataset) or node.dtype.hasobject:
             return not_numbers()
+        if cause := _why_unreadable(name, node):
+            return unreadable(cause)
         if may_wait and large is not None and node.size >= LEAST_LAZY_ENTRIES:
             large[name] = _stored(path, name, node, allowance, by_matlab)
             return large[name].outline
@@ -55,6 +60,7 @@ def read_hdf5(
             raise InputError("it is in Octave's own HDF5 format; in Octave, load it and save it again with save -v7")
         if name.startswith("#") or any(name[:dot] in arrays for dot, letter in enumerate(name) if letter == "."):
             return
+        names[node] = name
         kind, is_dataset = _matlab_class(node), isinstance(node, h5py.Dataset)
         attributes(name[: name.rfind(".") + 1] if is_dataset else f"{name}.", node)
         if not is_dataset and kind in ("", "struct"):
@@ -70,9 +76,21 @@ def read_hdf5(
                 numbers(name, node, True) if is_dataset else _sparse(name, node, allowance, kind == "logical")
             )
 
+    def add_links(prefix: str, group: Any) -> None:
+        for key in (key for key in group if isinstance(key, str) and prefix + key not in arrays):
+            if (node := _linked(group, key)) is None:
+                arrays[prefix + key] = unreadable(f"{prefix + key!r} is a link to nothing, or to other files")
+            elif (target := names.get(node)) in arrays:
+                arrays[prefix + key] = arrays[target]
+                if large and target in large:
+                    large[prefix + key] = large[target]
+
     try:
         with h5py.File(path, "r") as file:
             file.visititems(read)
+            groups = {f"{name}.": x for x, name in names.items() if isinstance(x, h5py.Group) and name not in arrays}
+            for prefix, group in ({"": file} | groups).items():
+                add_links(prefix, group)
             attributes("", file)
     except OSError as error:
         if any(sign in str(error).lower() for sign in _HELD_OPEN):
@@ -92,16 +110,42 @@ def _matlab_class(node: Any) -> str:
     return kind.decode("latin-1") if isinstance(kind, bytes) else str(kind)
 
 
-def _require_own_data(name: str, node: Any) -> None:
+def _why_unreadable(name: str, node: Any) -> str:
+    import h5py
+
     if node.is_virtual or node.external:
-        raise InputError(f"{name!r} keeps its data in other files, which are never opened")
+        return f"{name!r} keeps its data in other files, which are never opened"
     if node.size and not node.id.get_storage_size():
-        raise InputError(f"{name!r} declares shape {node.shape[::-1]}, but holds no data")
+        return f"{name!r} declares shape {node.shape[::-1]}, but holds no data"
+    creation = node.id.get_create_plist()
+    for code in (creation.get_filter(k)[0] for k in range(creation.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            return f"{name!r} is compressed by HDF5 filter {code}, which is not installed; save it with gzip or none"
+    return ""
+
+
+def _linked(group: Any, path: str) -> Any:
+    """What a path leads to, or None if that is nothing or in another file, which h5py itself would open."""
+    import h5py
+
+    node, steps = group, path.split("/")
+    for _ in range(_MOST_STEPS):
+        if not steps:
+            return node
+        if (step := steps.pop(0)) in ("", "."):
+            continue
+        link = node.get(step, getlink=True) if isinstance(node, h5py.Group) else None
+        if isinstance(link, h5py.SoftLink):
+            node, steps = node.file if link.path.startswith("/") else node, link.path.split("/") + steps
+        elif isinstance(link, h5py.HardLink):
+            node = node[step]
+        else:
+            break
+    return None
 
 
 def _numbers(name: str, node: Any, allowance: Allowance) -> np.ndarray:
     allowance.claim(name, max(node.size, math.prod(node.chunks or ())) * max(node.dtype.itemsize, 8))
-    _require_own_data(name, node)
     return np.zeros((0, 0)) if node.attrs.get("MATLAB_empty") else _plain(np.asarray(node[()]))
 
 
@@ -115,7 +159,6 @@ def _stored(path: Path, name: str, node: Any, allowance: Allowance, by_matlab: b
     """MATLAB stores its axes in reverse."""
     import h5py
 
-    _require_own_data(name, node)
     allowance.claim(name, math.prod(node.chunks or ()) * node.dtype.itemsize)
     place, order = node.name, -1 if by_matlab else 1
 
@@ -137,6 +180,8 @@ def _sparse(name: str, group: Any, allowance: Allowance, is_logical: bool) -> np
 
     def part(key: str) -> np.ndarray:
         is_own = isinstance(group.get(key, getlink=True), h5py.HardLink) and isinstance(group[key], h5py.Dataset)
+        if is_own and (cause := _why_unreadable(name, group[key])):
+            raise InputError(cause)
         return _numbers(name, group[key], allowance).ravel() if is_own else np.zeros(0)
 
     values, rows, counts = part("data"), part("ir").astype(np.int64), np.diff(part("jc").astype(np.int64))

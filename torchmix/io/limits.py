@@ -6,8 +6,7 @@ from collections.abc import Iterable
 from torchmix.errors import InputError
 
 MAX_FILE_GB = 2.0
-FIRST_VERSION, SECOND_VERSION, NEWEST_VERSION = 1, 2, 3  # a file is written in the oldest format that holds it
-ELEVATION_IMAGE_VERSION = 4  # images and maps with an axis of elevations; nothing else needs this version yet
+FIRST_VERSION, SECOND_VERSION, THIRD_VERSION, FOURTH_VERSION = 1, 2, 3, 4  # a file has the oldest format that holds it
 
 
 class Allowance:
@@ -25,10 +24,10 @@ class Allowance:
             )
 
 
-def require_known_version(version: object) -> None:
-    if version not in (FIRST_VERSION, SECOND_VERSION, NEWEST_VERSION):
+def require_known_version(version: object, newest: int = FOURTH_VERSION) -> None:
+    if version not in range(FIRST_VERSION, newest + 1):
         raise InputError(
-            f"format_version is {version}, but this torchmix reads up to {NEWEST_VERSION}; a newer one may read it"
+            f"format_version is {version}, but this torchmix reads up to {newest}; a newer one may read it"
         )
 
 

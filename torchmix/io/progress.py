@@ -1,7 +1,8 @@
 """The results of a long run, kept in a file as they end, so that neither memory nor an interruption loses them.
 
-Each is a line of JSON, with a digest of the samples that it came from. The file's name holds a digest of the settings.
-So nothing from other input or settings is ever taken up, and a line that a kill has torn is simply done again.
+Each is a line of JSON, with a digest of the samples that it came from. The file's name holds a digest of the settings
+and of the estimator. So nothing from other input, settings or code is ever taken up, and a line that a kill has torn is
+simply done again.
 """
 
 import hashlib
@@ -15,8 +16,9 @@ from typing import Any, overload
 
 import numpy as np
 
-from torchmix.errors import InputError
+from torchmix.io.atomic import writing
 from torchmix.io.fields import adc_fields, radar_fields
+from torchmix.io.revision import revision
 from torchmix.model.status import Status
 from torchmix.receiver.capture import Capture
 from torchmix.results.result import Result
@@ -37,7 +39,8 @@ class Progress(Sequence[Result]):
     """The results at some indices of a file, in their order. Each is read when it is asked for."""
 
     def __init__(self, folder: Path, settings: object, indices: list[tuple[int, ...]]) -> None:
-        self.path = folder / f"unfinished-{hashlib.sha256(repr(settings).encode()).hexdigest()[:12]}.jsonl"
+        identity = hashlib.sha256(repr((revision(), settings)).encode()).hexdigest()
+        self.path = folder / f"unfinished-{identity[:12]}.jsonl"
         self._indices, self._lines, self._end = indices, dict[tuple[int, ...], tuple[int, str]](), 0
         with suppress(FileNotFoundError), self.path.open("rb") as file:
             for line in file:
@@ -54,14 +57,12 @@ class Progress(Sequence[Result]):
     def add(self, key: int, result: Result, samples_digest: str) -> None:
         fields = vars(replace(result, index=self._indices[key]))
         line = json.dumps({"samples": samples_digest, "result": fields}, default=_plain).encode() + b"\n"
-        try:
+        with writing(self.path):
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with os.fdopen(os.open(self.path, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:
                 file.seek(self._end)
                 file.write(line)
                 file.truncate()
-        except OSError as error:
-            raise InputError(f"cannot write {self.path}: {error.strerror or error}") from error
         self._lines[self._indices[key]], self._end = (self._end, samples_digest), self._end + len(line)
 
     @overload

@@ -9,8 +9,9 @@ import numpy as np
 from torchmix.errors import InputError
 from torchmix.io.atomic import PathLike
 from torchmix.io.capture_files import CaptureFile, Reading
+from torchmix.io.description import describe
 from torchmix.io.limits import MAX_FILE_GB
-from torchmix.io.makers.frames import describe, open_board_recording
+from torchmix.io.makers.frames import open_board_recording
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.recording import Recording
 
@@ -27,6 +28,7 @@ def load_capture(
     *,
     radar: PathLike | None = None,
     board: PathLike | None = None,
+    reordered: bool = False,
     calibration: PathLike | None = None,
     variable: str = "samples",
     axes: str | None = None,
@@ -40,6 +42,7 @@ def load_capture(
         radar: a YAML config or a design file, whose radar and ADC layout take the place of the file's own. With
             `board`, the settings of the recording: a .cfg, a log or mmwave.json of mmWave Studio, or a config.json.
         board: the name of the board that made the recording, or a YAML file that describes it.
+        reordered: the DCA1000's command line has reordered the words, as it does unless reorderEnable is 0.
         calibration: a file of `save_calibration`, whose gains take the place of the file's own.
         variable: the name of the samples, as "name" or "struct.field".
         axes: the samples' axes, as in "rx,pulse,range". Needed only if their lengths do not tell.
@@ -47,7 +50,7 @@ def load_capture(
         position_unit: "m" if the positions are in metres; the file must then give carrier_hz.
         max_file_gb: refuse a file whose arrays declare more.
     """
-    how = Reading(radar, board, calibration, variable, axes, steering_sign, position_unit, max_file_gb)
+    how = Reading(radar, board, calibration, variable, axes, steering_sign, position_unit, max_file_gb, reordered)
     return (
         CaptureFile(path, how, lazily=False).whole()
         if board is None

@@ -20,10 +20,10 @@ from torchmix.io.arrays import write_arrays
 from torchmix.io.atomic import PathLike, atomic_write, read_json
 from torchmix.io.clouds import CLOUD_SUFFIXES, cloud_bytes
 from torchmix.io.limits import (
-    ELEVATION_IMAGE_VERSION,
     FIRST_VERSION,
-    NEWEST_VERSION,
+    FOURTH_VERSION,
     SECOND_VERSION,
+    THIRD_VERSION,
     require_known_version,
 )
 from torchmix.model.paths import PLANE_WAVE
@@ -68,7 +68,7 @@ def load_estimate(path: PathLike) -> Estimate:
     record = read_json(path)
     with naming(path):
         try:
-            require_known_version(record["format_version"])
+            require_known_version(record["format_version"], THIRD_VERSION)
             results = tuple(result_from(entry) for entry in record["results"])
             return Estimate(results, tuple(record["batch_shape"]), record["method"], tuple(record["warnings"]))
         except InputError:
@@ -105,7 +105,7 @@ def _version(estimate: Estimate) -> int:
     every = (target for result in estimate for target in (*result.targets, *result.suspects))
     is_exact = any(result.propagation != PLANE_WAVE for result in estimate)
     if is_exact or any(math.isnan(target.angle) or target.elevation is not None for target in every):
-        return NEWEST_VERSION
+        return THIRD_VERSION
     is_new = any(
         r.suspects or r.misfit or any(math.isnan(t.doppler) or t.range_m is not None for t in r.targets)
         for r in estimate
@@ -154,7 +154,7 @@ def save_image(path: PathLike, image: Image, radar: Radar, range_m: Tensor | Non
     plain = {"status": np.array(image.status).astype(str), "approximate": image.approximate, "bins": bins}
     plain["format_version"] = FIRST_VERSION
     if image.grid.elevation is not None:
-        plain |= {"elevation_deg": image.grid.elevation.rad2deg().numpy(), "format_version": ELEVATION_IMAGE_VERSION}
+        plain |= {"elevation_deg": image.grid.elevation.rad2deg().numpy(), "format_version": FOURTH_VERSION}
     write_arrays(path, arrays | {name: np.array(value) for name, value in plain.items() if value is not None})
 
 

@@ -5,10 +5,22 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from torchmix.errors import InputError
+
 
 def not_numbers(shape: tuple[int, ...] = ()) -> np.ndarray:
     """Stands for a text, a cell or an object, which is an error only if a capture needs that variable."""
     return np.broadcast_to(np.array(None), shape if math.prod(shape) < 2**31 else ())
+
+
+def unreadable(cause: str) -> np.ndarray:
+    """Likewise for a variable whose values cannot be had."""
+    return np.array(InputError(cause))
+
+
+def require_readable(value: np.ndarray) -> None:
+    if value.dtype.hasobject and value.shape == () and isinstance(error := value.item(), InputError):
+        raise error
 
 
 def as_frames(fields: Mapping[str, Sequence[np.ndarray]]) -> dict[str, np.ndarray]:

@@ -31,6 +31,7 @@ from torchmix.model.tensors import abs_squared, real_parts
 from torchmix.parallel import run_jobs
 from torchmix.receiver.capture import Capture, standalone
 from torchmix.receiver.likelihood import Likelihood
+from torchmix.receiver.recording import Recording, example_of, usable_element
 
 _MOST_CELLS = 48  # the strongest; weaker ones add next to nothing
 _TAIL = 4  # degrees of freedom of Student's t
@@ -84,14 +85,14 @@ class Calibration:
 
 @without_autocast()
 def calibrate(
-    capture: Capture,
+    capture: Capture | Recording,
     angle: float | None = None,
     *,
     index: int | tuple[int, ...] | None = None,
     workers: int | None = None,
     progress: bool = False,
 ) -> Calibration:
-    """Estimate the gains from the echoes in a capture.
+    """Estimate the gains from the echoes in a capture, or in a recording, which is read a frame at a time.
 
     Without a reflector, a common slope of phase cannot be told from an angle and is left as it is, and the phases must
     be right to within some 30 degrees already. With one they may be anything.
@@ -101,29 +102,32 @@ def calibrate(
             slow, and for a planar array at the array's own height.
         index: that element; by default the one with the strongest echo.
     """
-    refuse_derivatives("calibrate", "train the gains through refine", capture, capture.radar)
+    refuse_derivatives("calibrate", "train the gains through refine", example_of(capture), capture.radar)
     if angle is None and index is not None:
         raise InputError("the reflector's bin is given, but not its angle")
     if angle is not None and not abs(angle) < math.pi / 2:
         raise InputError(f"the reflector's angle must lie within +-90 degrees, and in Python is in radians: {angle:g}")
     if capture.radar.receivers + capture.radar.transmitters < 3:
         raise InputError("one transmitter and one receiver have no gains to calibrate")
-    elements = [standalone(element).to("cpu", torch.float64) for element in capture.elements()]
-    usable = [key for key, element in enumerate(elements) if not element.fault()]
-    usable = sorted(usable, key=lambda key: -float(_strongest_cell(elements[key])[0]))[:_MOST_CELLS]
+
+    def element(key: int) -> Capture:
+        return standalone(capture.element(key)).to("cpu", torch.float64)
+
+    usable = [key for key in range(math.prod(capture.batch_shape)) if usable_element(capture, key)]
+    usable = sorted(usable, key=lambda key: -float(_strongest_cell(element(key))[0]))[:_MOST_CELLS]
     reference = usable[0] if index is None else _position(index, capture.batch_shape)
-    if fault := elements[reference].fault():
+    if fault := (reflector := element(reference)).fault():
         raise InputError(f"the reflector's bin cannot be used: {fault}")
-    steering = Steering.of(elements[0].radar, torch.device("cpu"), torch.float64, Likelihood(elements[reference]).axes)
+    steering = Steering.of(reflector.radar, torch.device("cpu"), torch.float64, Likelihood(reflector).axes)
     errors_of, sine = ChannelErrors(steering.centred()), steering.pulse.new_tensor([math.sin(angle or 0)])
     stated, logarithms = steering.axes.stack({U: sine}, sine), errors_of.basis.new_zeros(errors_of.basis.shape[1])
     if angle is not None:  # the phases of the reflector's echo, less the ideal
-        left, _, right = torch.linalg.svd(_strongest_cell(elements[reference])[1] / steering.pairs(stated)[0])
+        left, _, right = torch.linalg.svd(_strongest_cell(reflector)[1] / steering.pairs(stated)[0])
         logarithms = 1j * torch.cat([(gains * gains.sum().conj()).angle() for gains in (left[:, 0], right[0])])
     receivers, keys = capture.radar.receivers, list(dict.fromkeys([reference, *usable]))
     # Weak echoes hardly matter, and in a range bin the long search for them is slow.
     most = 12 * min(math.prod(capture.radar.sample_shape[2:]), 10)
-    estimator = make_estimator(capture, "ml", DEFAULT_FALSE_ALARM_RATE, max_targets=most)
+    estimator = make_estimator(example_of(capture), "ml", DEFAULT_FALSE_ALARM_RATE, max_targets=most)
 
     def calibration() -> Calibration:
         rx, tx = (part - part.mean() for part in (logarithms[:receivers], logarithms[receivers:]))
@@ -132,7 +136,7 @@ def calibrate(
     for _ in range(5):
         jobs = run_jobs(
             partial(_echoes, estimator, errors_of),
-            lambda key: calibration().apply(elements[key]),
+            lambda key: calibration().apply(element(key)),
             keys,
             workers=workers,
             progress="calibrating" if progress else None,

@@ -170,7 +170,18 @@ def _call(estimator: Estimator, job: tuple[Capture | str, float | None]) -> Resu
     capture, noise_std = job
     if isinstance(capture, str):
         return Result(Status.INVALID_INPUT, message=capture)
-    return replace(estimator(capture, noise_std), range_m=None if capture.range_m is None else float(capture.range_m))
+    result = estimator(capture, noise_std)
+    if capture.radar.image_band:
+        result = _without_image_band(result, capture.radar.max_range_m)
+    return replace(result, range_m=None if capture.range_m is None else float(capture.range_m))
+
+
+def _without_image_band(result: Result, max_range_m: float) -> Result:
+    reason = f"in the image band, beyond {max_range_m:.3g} m, where no echo lies"
+    beyond = [replace(x, reason=reason) for x in result.targets if (x.range_m or 0) > max_range_m]
+    targets = tuple(x for x in result.targets if (x.range_m or 0) <= max_range_m)
+    suspects = sorted([*result.suspects, *beyond], key=lambda x: -x.power_db)
+    return replace(result, targets=targets, suspects=tuple(suspects))
 
 
 def make_estimator(

@@ -12,7 +12,8 @@ from torchmix.errors import InputError, require_count
 from torchmix.model.codes import slow_time_code
 from torchmix.model.tensors import ArrayLike, as_real, as_tensor, cast, require_finite, violated
 
-FAST_TIME_FIELDS = ("waveform", "chirp_slope_hz_per_s", "sample_rate_hz", "samples_per_pulse", "real_sampling")
+FAST_TIME_FLAGS = ("real_sampling", "image_band")
+FAST_TIME_FIELDS = ("waveform", "chirp_slope_hz_per_s", "sample_rate_hz", "samples_per_pulse", *FAST_TIME_FLAGS)
 
 
 class Radar:
@@ -33,6 +34,8 @@ class Radar:
         doppler_sign: that of a closing target's Doppler. It is +1, except for raw FMCW: a beat frequency that rises
             with range is the conjugate of the echo, whose phase then falls as a target closes.
         real_sampling: FMCW with no Q channel. Samples and thresholds are real, and range ends at half the rate.
+        image_band: complex FMCW samples that keep the negative beat frequencies, as TI's "complex 2x" does. No echo
+            lies there, so range ends at half the rate.
     """
 
     # A radar for range bins has none of these among its own attributes, which checkpoints store.
@@ -42,6 +45,7 @@ class Radar:
     samples_per_pulse: int | None = None
     doppler_sign = 1
     real_sampling = False
+    image_band = False
 
     def __init__(
         self,
@@ -58,6 +62,7 @@ class Radar:
         samples_per_pulse: int | None = None,
         doppler_sign: int | None = None,
         real_sampling: bool = False,
+        image_band: bool = False,
     ) -> None:
         self.tx_positions = _positions("tx_positions", tx_positions)
         self.rx_positions = _positions("rx_positions", rx_positions)
@@ -84,12 +89,15 @@ class Radar:
             self._set_fast_time(waveform, chirp_slope_hz_per_s, sample_rate_hz, samples_per_pulse)
         elif sample_rate_hz is not None or samples_per_pulse is not None:
             raise InputError("raw samples need a waveform for PMCW, or chirp_slope_hz_per_s for FMCW")
-        if real_sampling not in (False, True, None):
-            raise InputError(f"real_sampling must be true or false, not {real_sampling!r}")
-        if real_sampling:
-            if chirp_slope_hz_per_s is None:
-                raise InputError("real_sampling is for raw FMCW samples, which need chirp_slope_hz_per_s")
-            self.real_sampling = True
+        for name, is_set in zip(FAST_TIME_FLAGS, (real_sampling, image_band), strict=True):
+            if is_set not in (False, True, None):
+                raise InputError(f"{name} must be true or false, not {is_set!r}")
+            if is_set and chirp_slope_hz_per_s is None:
+                raise InputError(f"{name} is for raw FMCW samples, which need chirp_slope_hz_per_s")
+            if is_set:
+                setattr(self, name, True)
+        if real_sampling and image_band:
+            raise InputError("image_band is for complex samples; real ones cannot tell it from the echoes' band")
 
     @classmethod
     def paper(cls, seed: int = 0) -> "Radar":
@@ -135,6 +143,13 @@ class Radar:
         return 1 / (self.aperture[0] + 0.5), 2 * math.pi / self.pulses
 
     @property
+    def cell(self) -> tuple[float, ...]:
+        """`resolution`, and for raw samples the cell of the delay, in radians of a whole period."""
+        if not self.is_raw:
+            return self.resolution
+        return *self.resolution, 2 * math.pi * self.range_resolution_m / self.range_period_m
+
+    @property
     def is_raw(self) -> bool:
         """Whether its samples have a fast-time axis."""
         return self.sample_rate_hz is not None
@@ -160,12 +175,12 @@ class Radar:
     @property
     def max_range_m(self) -> float:
         """The unambiguous range. With real sampling, echoes from beyond it fold back."""
-        return self.range_period_m / (1 + self.real_sampling)
+        return self.range_period_m / (1 + (self.real_sampling or self.image_band))
 
     @property
     def range_bins(self) -> int:
         """How many whole samples of delay, or FFT bins of beat frequency, lie within the unambiguous range."""
-        return -(-self.sample_shape[2] // (1 + self.real_sampling))
+        return -(-self.sample_shape[2] // (1 + (self.real_sampling or self.image_band)))
 
     @property
     def range_resolution_m(self) -> float:

@@ -25,5 +25,5 @@ _ADVICE = {
     Status.MAX_TARGETS: "the limit on targets was reached, so weaker ones are missing and count as noise",
     Status.NON_FINITE: "the arithmetic broke down; use float64, and check the scale of samples and thresholds",
     Status.INVALID_INPUT: "this element's samples or thresholds are unusable",
-    Status.FAILED: "the computation raised an error, such as for lack of memory; a resumed study tries again",
+    Status.FAILED: "the computation raised an error, such as for lack of memory; the message says which",
 }

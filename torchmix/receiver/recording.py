@@ -1,9 +1,9 @@
 """Captures that are read from a file as they are needed."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from typing import overload
 
 import numpy as np
@@ -78,14 +78,31 @@ class Recording:
         require_memory(
             f"{len(self)} frames at once", size, self.max_gb, "choose fewer with --bins, or raise max_file_gb"
         )
-        frames = list(self)
-        if masks := [per_pulse(frame.valid, frame.axes) for frame in frames if frame.valid is not None]:
-            valid = reduce(torch.logical_and, masks)
-            if valid.float().mean() < min(float(mask.float().mean()) for mask in masks) / 2:
-                raise InputError("together these frames lack more than half of the samples; choose fewer with --bins")
-            for frame in frames:
-                frame.valid = valid if valid.shape[-1] > 1 else frame.valid
-        return stacked_captures(frames)
+        samples, frames = self.example.samples.new_empty((*self.batch_shape, *self.radar.sample_shape)), []
+        for place, frame in enumerate(map(copy.copy, self.with_shared_mask())):
+            samples[place] = frame.samples
+            frame.samples = samples[place][..., :0]  # so that stacking makes no second copy
+            frames.append(frame)
+        capture = stacked_captures(frames)
+        capture.samples = samples
+        return capture
+
+    def with_shared_mask(self) -> "Recording":
+        """Each frame lacks the samples that any lacks. Finding them reads all frames once."""
+        valid, least = None, 1.0
+        for mask in (per_pulse(frame.valid, frame.axes) for frame in self if frame.valid is not None):
+            valid, least = mask if valid is None else valid & mask, min(least, float(mask.float().mean()))
+        if valid is None or valid.shape[-1] == 1:  # a file's own mask holds for all its frames
+            return self
+        if valid.float().mean() < least / 2:
+            raise InputError("together these frames lack more than half of the samples; choose fewer with --bins")
+
+        def read(number: int) -> Capture:
+            frame = copy.copy(self.read(number))
+            frame.valid = valid
+            return frame
+
+        return replace(self, read=read, _kept={})
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Recording":
         """Each frame is moved when it is read."""
@@ -111,3 +128,17 @@ class Recording:
 
     def __repr__(self) -> str:
         return f"Recording({len(self)} frames of {self.radar})"
+
+
+def usable_element(source: Capture | Recording, key: int) -> Capture | None:
+    """The unbatched capture at a position in C order, unless it is damaged."""
+    try:
+        element = source.element(key)
+    except InputError:
+        return None
+    return None if element.fault() else element
+
+
+def example_of(source: Capture | Recording) -> Capture:
+    """A capture that shows the radar and the ADCs."""
+    return source.example if isinstance(source, Recording) else source

@@ -105,4 +105,5 @@ class Scenario(Generic[Source]):
     def _require_size(self, trials: int) -> None:
         targets = getattr(self.prior, "count", 0)  # a config can ask for any number
         size = 16 * (trials * (math.prod(self.radar.sample_shape) + 512) + 8 * targets * self.radar.pulses)
-        require_memory(f"{trials} trials of {self.radar}", size, _MAX_SIMULATED_GB, "a study takes them one at a time")
+        advice = "simulate fewer at once" if trials > 1 else "use fewer pulses, samples or targets"
+        require_memory(f"{trials} trial{'s' * (trials > 1)} of {self.radar}", size, _MAX_SIMULATED_GB, advice)

@@ -15,6 +15,7 @@ from torchmix.io.atomic import PathLike, read_json, write_json
 from torchmix.io.fields import adc_fields, radar_fields, version_of
 from torchmix.io.limits import require_known_version
 from torchmix.io.results import result_from, result_record
+from torchmix.io.revision import revision
 from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.scene import Scene
 from torchmix.model.status import Status
@@ -25,13 +26,13 @@ from torchmix.scenes.scenario import Scenario
 from torchmix.studies.methods import Choice, name_of
 from torchmix.studies.scoring import Outcome, Trial
 
-_REVISIONS = {"mlikes-relax": 2}  # of the methods whose results have changed since a release
+_FUNCTION = "function "
 _COMPARED_SCENES = 16
 
 
 def settings_of(scenario: Scenario, method: Choice, false_alarm_rate: float, grid: Grid | None) -> dict[str, Any]:
     """What makes a study, besides its seed and its first trial."""
-    name = method if isinstance(method, str) else f"function {name_of(method)}"
+    name = method if isinstance(method, str) else _FUNCTION + name_of(method)
     settings: dict[str, Any] = {"method": name, "false_alarm_rate": false_alarm_rate}
     if scenario.propagation != PLANE_WAVE:
         settings["propagation"] = scenario.propagation
@@ -56,23 +57,27 @@ class Journal:
         first = scenario.trial(0)
         adc = adc_fields(first)
         identity = {"first_trial": _fingerprint(first, adc), "seed": scenario.seed, "settings": settings}
-        revision = _REVISIONS.get(settings["method"])
+        # A user's function is judged by giving a stored result again.
+        current = {} if settings["method"].startswith(_FUNCTION) else {"revision": revision()}
         if not header.exists():
             if self._trials.exists():
                 raise InputError(f"{folder} has trials but no study.json; choose another folder")
             version = version_of(adc | radar_fields(scenario.radar))
-            write_json(header, {"format_version": version, **identity, **({"revision": revision} if revision else {})})
+            write_json(header, {"format_version": version, **identity, **current})
         stored = read_json(header)
         with naming(header):
             require_known_version(stored.get("format_version") if isinstance(stored, dict) else None)
-        self._folder, self._is_current = folder, stored.get("revision") == revision
+        self._folder, self._is_current = folder, stored.get("revision") == current.get("revision")
         if any(stored.get(key) != value for key, value in identity.items()):
             raise InputError(f"{folder} holds a study with another config or other settings; choose another folder")
 
     def require_current(self) -> None:
         """A study by an earlier form of its method can be read, but not extended."""
         if not self._is_current:
-            raise InputError(f"{self._folder} holds a study by an earlier form of this method; choose another folder")
+            raise InputError(
+                f"{self._folder} holds a study by an earlier form of this method, or by another version of "
+                "torchmix, whose trials must not be mixed with new ones; choose another folder"
+            )
 
     def example(self) -> Trial | None:
         """The first stored trial with a report, or else the first that did not fail."""

@@ -1,13 +1,13 @@
 """The antennas of boards."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from torchmix.errors import InputError, naming
 from torchmix.io.atomic import PathLike
-from torchmix.io.limits import closest
 from torchmix.io.yaml_file import Section, array, between, choice, read_yaml
 
 TI, INFINEON = "ti", "infineon"
@@ -84,19 +84,32 @@ BOARDS = {
         ),
     )
 }
+# Other chips on boards with the same antennas and lanes.
+ALIASES = {
+    "iwr1642": "awr1642",
+    "iwr1843": "awr1843",
+    **dict.fromkeys(("awr1243", "awr1443", "awr2243"), "iwr1443"),
+    "awr6843isk": "iwr6843isk",
+    "awr6843aop": "iwr6843aop",
+}
 
 
 def find_board(name: PathLike) -> Board:
     """By its name, or from a YAML file."""
-    key = str(name).lower().replace("-", "").replace("_", "").removesuffix("evm").removesuffix("boost")
-    if key in BOARDS:
-        return BOARDS[key]
+    key = re.sub("[-_ ]", "", str(name).lower()).removesuffix("evm").removesuffix("boost")
+    if (known := ALIASES.get(key, key)) in BOARDS:
+        return replace(BOARDS[known], name=key)
     if Path(name).suffix or Path(name).is_file():
         with naming(name):
             return _configured(Path(name))
-    hint = f"did you mean {meant}? " if (meant := closest(key, BOARDS)) else ""
+    if re.search("wrl|6432|1432", key):
+        raise InputError(f"{name} is of the xWRL6432 family, whose settings and recordings are not supported")
+    # One other letter or digit makes another board, so only their order may be a slip.
+    names = sorted([*BOARDS, *ALIASES])
+    hint = "".join(f"did you mean {meant}? " for meant in names if sorted(meant) == sorted(key))
     raise InputError(
-        f"unknown board {str(name)!r}; {hint}Known are {', '.join(BOARDS)}, and a YAML file describes another"
+        f"unknown board {str(name)!r}; {hint}Known are {', '.join(names)}. Boards with similar names have other "
+        "antennas, so describe yours in a YAML file"
     )
 
 

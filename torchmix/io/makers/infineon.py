@@ -10,7 +10,9 @@ from torchmix.io.makers.boards import Board
 from torchmix.io.makers.json_settings import Node, whole, within
 from torchmix.io.makers.source import MAX_FRAME_SAMPLES, Source, fmcw_timing, settings_text
 
-_DELAY_S = 3.1125e-6  # from the start of the sweep to the first sample; the file omits it
+# From the start frequency to the first sample. The file omits it, and this is the default of Infineon's driver, which
+# spreads the stated band over this delay and the samples.
+_DELAY_S = 3.1125e-6
 _CODES = 4096
 _NOTE = "the antennas' sides have not been checked on this board, so angles may be mirrored"
 
@@ -25,9 +27,13 @@ def open_infineon(path: Path, settings_path: Path, board: Board, max_gb: float) 
             sorted({whole(f"each of {key}", x.number(), 1, count) - 1 for x in shape[key].items()})
             for key, count in (("tx_antennas", len(board.tx)), ("rx_antennas", len(board.rx)))
         )
-        if len(transmitters) != 1 or not receivers or ("mimo_mode" in shape and shape["mimo_mode"].value != "off"):
+        is_mimo = "mimo_mode" in shape and shape["mimo_mode"].value not in ("off", 0)
+        if len(transmitters) != 1 or not receivers or is_mimo:
             raise InputError("only recordings with one transmitter, a receiver or more, and mimo_mode off are read")
-        start, end = (within(key, shape[key].number(), 1e9, 1e12) for key in ("start_frequency_Hz", "end_frequency_Hz"))
+        start, end = (
+            within(key, shape[older if older in shape and key not in shape else key].number(), 1e9, 1e12)
+            for key, older in (("start_frequency_Hz", "lower_frequency_Hz"), ("end_frequency_Hz", "upper_frequency_Hz"))
+        )
         samples, chirps = (
             whole(key, shape[key].number(), 1, 1 << 16) for key in ("num_samples_per_chirp", "num_chirps_per_frame")
         )

@@ -55,3 +55,7 @@ def within(name: str, value: float, least: float, most: float) -> float:
     if not least <= value <= most:
         raise InputError(f"{name} must lie between {least:g} and {most:g}, not {value:g}")
     return value
+
+
+def set_bits(name: str, mask: float, count: int, least: int = 0) -> list[int]:
+    return [k for k in range(count) if whole(name, mask, least, 2**count - 1) >> k & 1]

@@ -1,13 +1,16 @@
-"""How a DCA1000 orders the words of each chirp, and whether a file's words agree with that."""
+"""How a DCA1000 orders the words of each chirp."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from torchmix.errors import InputError
+from torchmix.io.makers.boards import Board
+from torchmix.io.makers.json_settings import set_bits, whole
+from torchmix.io.makers.ti_settings import Settings
 
-_HSI_MARK = (0x0ADC, 0x0CDA)
-_CLEARLY = 0.6  # of the spectrum's width, under another reading
+_BUFFER_BYTES = 1 << 15  # of the ADC buffer, on the chips with two lanes
+_MOST_BUFFERED = 8  # chirps, where the demo chooses; only some SDKs keep to it
 
 
 @dataclass(frozen=True)
@@ -18,73 +21,92 @@ class Words:
     q_first: bool
     bits: int
     lanes: tuple[int, ...] | None  # with four, those that hold the receivers
+    reordered: bool = False  # by the DCA1000's command line, which takes the words of each lane in pairs
+    buffered: int = 1  # with two lanes, the chirps that are sent for each receiver in turn
+
+    @classmethod
+    def of(
+        cls, settings: Settings, board: Board, receivers: int, samples: int, chirps: int, reordered: bool
+    ) -> "Words":
+        """For a frame of so many chirps."""
+        is_real = whole("the ADC's format", settings.sample_format or 0, 0, 2) == 0
+        if settings.buffer_is_real not in (None, is_real):
+            raise InputError("adcCfg and adcbufCfg disagree on whether the samples are real")
+        if settings.interleave not in (None, board.lanes == 2):
+            raise InputError(
+                f"the interleave field is {settings.interleave:g}, "
+                f"but with {board.lanes} lanes it must be {int(board.lanes == 2)}"
+            )
+        mask = 2**board.lanes - 1 if settings.lanes is None else settings.lanes
+        lanes = set_bits(f"the mask of the {board.name}'s lanes", mask, board.lanes, 1)
+        bits = 12 + 2 * whole("the ADC's bits field", settings.bits, 0, 2)
+        q_first = bool(whole("the I/Q swap", settings.swap or 0, 0, 1))
+        if board.lanes == 4:  # the receivers are interleaved, so buffering keeps the chirps in their order
+            if len(lanes) < receivers:
+                raise InputError(f"{receivers} receivers are on, but only {len(lanes)} lanes")
+            words = cls(receivers, samples, is_real, q_first, bits, tuple(lanes[:receivers]), reordered)
+        else:
+            if len(lanes) != 2 or receivers == 3 or receivers * samples % 2:
+                raise InputError(
+                    "a board with two lanes is read with both on, with 1, 2 or 4 receivers, and with one receiver an "
+                    "even number of samples"
+                )
+            buffered = _buffered(settings.chirp_threshold, chirps, receivers, samples * (2 if is_real else 4))
+            words = cls(receivers, samples, is_real, q_first, bits, None, reordered, buffered)
+        if reordered and not words.can_be_reordered:
+            raise InputError(f"reordered words are read only if a chirp has a multiple of {2 * board.lanes}")
+        return words
 
     @property
     def per_chirp(self) -> int:
         return (self.receivers if self.lanes is None else 4) * self.samples * (1 if self.is_real else 2)
 
+    @property
+    def can_be_reordered(self) -> bool:
+        return self.per_chirp % (4 if self.lanes is None else 8) == 0
+
+    def whole_chirps(self, words: np.ndarray) -> np.ndarray:
+        """As many words from the start as `parts` takes."""
+        return words[: len(words) - len(words) % (self.per_chirp * self.buffered)]
+
     def parts(self, words: np.ndarray) -> np.ndarray:
         """(rx, chirp, sample, 1 or 2) with I before Q, from whole chirps of words or of anything in their order."""
         channels = 1 if self.is_real else 2
+        if self.reordered:
+            words = words.reshape(-1, 2 if self.lanes is None else 4, 2).transpose(0, 2, 1)
         if self.lanes is not None:
             parts = words.reshape(-1, self.samples, channels, 4)[..., list(self.lanes)].transpose(3, 0, 1, 2)
         else:  # I0 I1 Q0 Q1
             words = words if self.is_real else words.reshape(-1, 2, 2).transpose(0, 2, 1)
-            parts = words.reshape(-1, self.receivers, self.samples, channels).transpose(1, 0, 2, 3)
+            parts = words.reshape(-1, self.receivers, self.buffered * self.samples, channels).swapaxes(0, 1)
+            parts = parts.reshape(self.receivers, -1, self.samples, channels)
         return parts[..., ::-1] if self.q_first else parts
 
-    def decoded(self, words: np.ndarray) -> np.ndarray:
-        """(rx, chirp, sample), with the sign extended."""
+    def signed(self, words: np.ndarray) -> np.ndarray:
         spare = 16 - self.bits
-        parts = self.parts((words << spare) >> spare).astype(float)
+        return (words << spare) >> spare
+
+    def decoded(self, words: np.ndarray) -> np.ndarray:
+        """(rx, chirp, sample)."""
+        parts = self.parts(self.signed(words)).astype(float)
         return parts[..., 0] if self.is_real else parts[..., 0] + 1j * parts[..., 1]
 
-    def require_agreement(self, words: np.ndarray) -> None:
-        """Refuse some words from the start of a file if they cannot be what the settings say."""
-        if tuple(words[:2].tolist()) == _HSI_MARK:
-            raise InputError(
-                "it starts with an HSI header, which is not read; record with headers off in lvdsStreamCfg"
-            )
-        if not (heard := words[words != 0]).size:
-            return
-        if np.mean(abs(heard.astype(int)) > 3 << 13) > 0.9:
-            raise InputError(
-                "its words are unsigned and lie around 32768, as a TSW1400 writes them; only a DCA1000's are read"
-            )
-        if self.bits < 16 and not np.isin(words >> self.bits, (0, -1)).all():
-            raise InputError(f"the settings say {self.bits} bits, but its words have more")
-        if self.lanes is not None and len(words) >= 4:
-            used = tuple(np.flatnonzero(words[: len(words) // 4 * 4].reshape(-1, 4).any(0)).tolist())
-            if not set(used) <= set(self.lanes):
-                raise InputError(
-                    f"lanes {[k + 1 for k in used]} hold data, but the settings use only {[k + 1 for k in self.lanes]}"
-                )
-        # Echoes are tones, which any wrong order of the words splits into several.
-        words, lanes = self._without_offsets(words), None if self.lanes is not None else (0, 1, 2, 3)
-        others = {
-            f"{'complex' if self.is_real else 'real'} samples; check the ADC's format": replace(
-                self, is_real=not self.is_real
-            ),
-            f"{'four' if lanes else 'two'} lanes; check the board": replace(self, receivers=4, lanes=lanes),
-        }
-        for cause, other in others.items():
-            if (self.lanes is None or len(self.lanes) == 4) and other._width(words) < _CLEARLY * self._width(words):
-                raise InputError(f"its words contradict the settings, and make far more sense as {cause}")
 
-    def _without_offsets(self, words: np.ndarray) -> np.ndarray:
-        """In another order, the offsets of I and Q would make a pure tone."""
-        spare = 16 - self.bits
-        words = (words[: len(words) // self.per_chirp * self.per_chirp] << spare) >> spare
-        places = self.parts(np.arange(len(words)))
-        words[places] -= words[places].mean(2, keepdims=True).round().astype(words.dtype)
-        return words
-
-    def _width(self, words: np.ndarray) -> float:
-        """The share of the beat frequencies that the power fills, by its entropy."""
-        if self.samples < 16 or self.samples % 2 or len(words) < 8 * self.samples:
-            return 1.0
-        samples = self.decoded(words[: len(words) // self.per_chirp * self.per_chirp])
-        samples = (samples - samples.mean(-1, keepdims=True)) * np.hanning(self.samples)
-        power = (abs(np.fft.rfft(samples) if self.is_real else np.fft.fft(samples)) ** 2).sum((0, 1)) + 1e-30
-        share = power / power.sum()
-        return float(np.exp(-share @ np.log(share)) / len(share))
+def _buffered(threshold: float, chirps: int, receivers: int, channel_bytes: int) -> int:
+    """With a threshold of 0 the demos take the most chirps that fit the buffer and divide the frame."""
+    if (count := whole("the chirp threshold of adcbufCfg", threshold, 0, 255)) == 1:
+        return count
+    room = _BUFFER_BYTES // (receivers * -(-channel_bytes // 16) * 16)
+    possible = [k for k in range(1, room + 1) if chirps % k == 0] or [1]
+    if not count and possible[-1] > _MOST_BUFFERED:
+        raise InputError(
+            f"the chirp threshold of adcbufCfg is 0, for which SDK 2 buffers "
+            f"{max(k for k in possible if k <= _MOST_BUFFERED)} chirps and others up to {possible[-1]}; write the "
+            "number in its place"
+        )
+    if count and count not in possible:
+        raise InputError(
+            f"the chirp threshold of adcbufCfg is {count}, but it must divide the frame's {chirps} chirps, and the "
+            f"buffer holds {room}"
+        )
+    return count or possible[-1]
