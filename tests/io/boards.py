@@ -52,7 +52,7 @@ class Setup:
         ]
         return "".join(f"03-Mar-2024 09:00:00: API:{call},0,\n" for call in calls)
 
-    def json(self):
+    def json(self, **more):
         profile = {
             "startFreqConst_GHz": 77,
             "idleTimeConst_usec": 30,
@@ -76,7 +76,7 @@ class Setup:
             "rlDevDataFmtCfg_t": {"iqSwapSel": self.swap, "chInterleave": int(self.lanes == 2)},
             "rlDevLaneEnable_t": {"laneEn": hex(2**self.lanes - 1)},
         }
-        return json.dumps({"mmWaveDevices": [{"rfConfig": radio, "rawDataCaptureConfig": capture}]}, indent=1)
+        return json.dumps({"mmWaveDevices": [{"rfConfig": radio | more, "rawDataCaptureConfig": capture}]}, indent=1)
 
     def tones(self, frames=3):
         """(frame, rx, chirp, sample) whole counts."""
@@ -99,6 +99,16 @@ class Setup:
                 pairs = range(0, self.samples, 2)
                 words += [x[rx, k + n] for rx in range(self.rows) for k in pairs for x in channels for n in (0, 1)]
         return (np.round(words).astype(int) % 2**self.bits).astype("<u2").tobytes()
+
+
+PLAIN = Setup()
+PLAIN_BYTES = PLAIN.stream(PLAIN.tones())
+
+
+def reordered(data, lanes):
+    """As the DCA1000's command line does: each lane's word is followed by that lane's next."""
+    groups = np.frombuffer(data, "<i2").reshape(-1, 2 * lanes)
+    return groups[:, [lane + lanes * turn for lane in range(lanes) for turn in (0, 1)]].tobytes()
 
 
 def with_headers(data, lost=(), late=()):

@@ -12,25 +12,10 @@ import pytest
 import torch
 
 import torchmix as tm
-from tests.io.boards import STEP, Setup, infineon_config, with_headers
+from tests.io.boards import PLAIN, PLAIN_BYTES, STEP, Setup, infineon_config, with_headers
 from torchmix.io.makers.boards import BOARDS
 
-LIGHT, PLAIN = 299_792_458.0, Setup()
-
-
-@pytest.fixture
-def opened(tmp_path):
-    def opened(settings=None, data=None, board="awr1843", name="a.bin"):
-        (tmp_path / "settings").write_bytes(
-            settings if isinstance(settings, bytes) else (settings or PLAIN.cfg()).encode()
-        )
-        (tmp_path / name).write_bytes(PLAIN_BYTES if data is None else data)
-        return tm.open_recording(tmp_path / name, radar=tmp_path / "settings", board=board)
-
-    return opened
-
-
-PLAIN_BYTES = PLAIN.stream(PLAIN.tones())
+LIGHT = 299_792_458.0
 
 
 @pytest.mark.parametrize(
@@ -195,6 +180,25 @@ def test_an_infineon_recording_has_the_slope_of_its_delayed_sampling(tmp_path):
         tm.load_capture(tmp_path / "radar.npy", board="bgt60tr13c")
 
 
+SPAN = {"chirpStartIdx": 0, "chirpEndIdx": 1}
+FULL = {
+    "cfg": PLAIN.cfg(
+        bpmCfg="-1 0 0 0",
+        bpmCfgAdvanced="1 1 48",
+        lvdsStreamCfg="-1 0 1 0",
+        compRangeBiasAndRxChanPhase="0.01" + " 1 0 0 1" * 6,
+    ),
+    "log": PLAIN.log()
+    + "API:DataPathConfig,1,1,0,2,0,\nAPI:LvdsLaneConfig,0,1,0,\n"
+    + "API:AdvancedFrameConfig,1,0,0,0,2,4,800,0,1,1,800,0,\n",
+    "json": PLAIN.json(
+        rlBpmChirps={"rlBpmChirpCfg_t": SPAN | {"constBpmVal": "0x3"}},
+        rlRfPhaseShiftCfgs={"rlRfPhaseShiftCfg_t": SPAN | {f"tx{k}PhaseShift": 8 * k for k in range(3)}},
+        rlRfMiscConf_t={"miscCtl": "1"},
+    ),
+}
+
+
 def mutated(text, rng):
     words, odd = (
         re.split(r"(\w+(?:\.\d+)?)", text),
@@ -210,7 +214,6 @@ def mutated(text, rng):
 def test_seeded_damage_gives_a_frame_or_a_clear_refusal(kind, opened, tmp_path):
     rng, frames, packets = random.Random(0), 0, with_headers(PLAIN_BYTES, (3,), (5,))
     np.save(tmp_path / "radar.npy", np.arange(2 * 3 * 8 * 32, dtype=np.uint16).reshape(2, 3, 8, 32))
-    full = PLAIN.cfg(bpmCfg="-1 0 0 1", compRangeBiasAndRxChanPhase="0.01" + " 1 0 0 1" * 6)
     for _ in range(150):
         with suppress(tm.InputError):
             if kind == "packets":
@@ -220,7 +223,7 @@ def test_seeded_damage_gives_a_frame_or_a_clear_refusal(kind, opened, tmp_path):
             elif kind == "infineon":
                 recording = opened(mutated(infineon_config(), rng), (tmp_path / "radar.npy").read_bytes(), "bgt60tr13c")
             else:
-                recording = opened(mutated(full if kind == "cfg" else getattr(PLAIN, kind)(), rng))
+                recording = opened(mutated(FULL[kind], rng))
             assert recording[0].samples.isfinite().all() and recording.radar.code.isfinite().all()
             frames += 1
     assert 3 < frames < 147

@@ -16,8 +16,8 @@ from torchmix.cli.options import (
     add_compute_options,
     add_method_options,
     capture_inputs,
-    open_capture,
     placed,
+    read_capture,
     read_grid,
     read_method,
 )
@@ -70,7 +70,7 @@ def run(options: Namespace) -> int:
 
 
 def _run(options: Namespace) -> int:
-    selection, out = open_capture(options), options.out
+    selection, out = read_capture(options), options.out
     source = placed(selection.capture, options)
     example = example_of(source)
     is_raw = example.radar.is_raw

@@ -93,7 +93,7 @@ def capture_inputs(options: Namespace) -> list[Path | None]:
     return [options.file, options.radar, options.calibration, options.board]
 
 
-def open_capture(options: Namespace) -> Selection[Capture | Recording]:
+def read_capture(options: Namespace) -> Selection[Capture | Recording]:
     """A long file, and a board's, stay a recording. What was understood of those is printed."""
     source, gains = open_file(
         options.file, Reading(**{field.name: getattr(options, field.name) for field in fields(Reading)})
@@ -112,7 +112,7 @@ def open_capture(options: Namespace) -> Selection[Capture | Recording]:
 
 def open_with_notes(options: Namespace) -> Selection[Capture | Recording]:
     """For the commands whose results do not carry a recording's notes."""
-    selection = open_capture(options)
+    selection = read_capture(options)
     for text in selection.capture.notes if isinstance(selection.capture, Recording) else ():
         warn(text)
     return selection

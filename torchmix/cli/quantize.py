@@ -20,7 +20,7 @@ from torchmix.model.tensors import generator_from
 from torchmix.receiver.adcs import checked_step, switching_schedule
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.quantizer import MixedQuantizer
-from torchmix.receiver.recording import Recording
+from torchmix.receiver.recording import Recording, with_shared_mask
 from torchmix.receiver.thresholds import SCHEDULES
 from torchmix.scenes.scenario import AdcLayout
 from torchmix.scenes.simulation import quantize
@@ -59,7 +59,7 @@ def run(options: Namespace) -> None:
     if isinstance(source, Recording) and is_per_frame:
         if require_array_suffix(options.out) == ".mat":
             matlab.require_room(options.mat_version, size, options.max_file_gb)
-        frames = (quantize(frame, adc_for(frame)) for frame in source.with_shared_mask())
+        frames = (quantize(frame, adc_for(frame)) for frame in with_shared_mask(source))
         first = save_frames(options.out, frames, options.mat_version)
         mixed = f"{len(source)} frames of {first}"
     else:

@@ -83,9 +83,12 @@ class Grid:
         elevation = self.angle.new_zeros(1, 1) if self.elevation is None else self.elevation[:, None]
         return torch.stack(torch.broadcast_tensors(self.angle.sin() * elevation.cos(), elevation.sin())).flatten(1)
 
+    def require_pulses(self, pulses: int) -> None:
+        if self.shape[-1] < pulses:
+            raise InputError(f"the grid has {self.shape[-1]} Doppler bins, fewer than the {pulses} pulses")
+
     def require_fit(self, radar: Radar) -> None:
-        if self.shape[-1] < radar.pulses:
-            raise InputError(f"the grid has {self.shape[-1]} Doppler bins, fewer than the {radar.pulses} pulses")
+        self.require_pulses(radar.pulses)
         if radar.is_planar and self.elevation is None:
             raise InputError("the array is planar, but the grid has no elevations; give some, or use the default grid")
         if not radar.is_planar and self.elevation is not None:

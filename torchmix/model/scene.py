@@ -79,10 +79,15 @@ class Scene:
             elevation = self.elevation.to(angle)
             values |= {U: values[U] * elevation.cos(), W: elevation.sin()}
         if steering.fast is not None:
-            if self.range_m is None:
-                raise InputError("a radar with raw samples needs a scene with range_m")
-            values[DELAY] = self.range_m.to(angle) / steering.fast.metres + steering.fast.coupling * doppler
+            values[DELAY] = self.delay(steering)
         return steering.axes.stack(values, angle)
+
+    def delay(self, steering: Steering) -> Tensor:
+        """(..., target) on the delay axis of a raw radar's steering."""
+        if self.range_m is None or steering.fast is None:
+            raise InputError("a radar with raw samples needs a scene with range_m")
+        like = steering.pulse
+        return self.range_m.to(like) / steering.fast.metres + steering.fast.coupling * self.doppler.to(like)
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Scene":
         """The scene on another device or in another precision."""

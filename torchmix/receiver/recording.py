@@ -79,30 +79,13 @@ class Recording:
             f"{len(self)} frames at once", size, self.max_gb, "choose fewer with --bins, or raise max_file_gb"
         )
         samples, frames = self.example.samples.new_empty((*self.batch_shape, *self.radar.sample_shape)), []
-        for place, frame in enumerate(map(copy.copy, self.with_shared_mask())):
+        for place, frame in enumerate(map(copy.copy, with_shared_mask(self))):
             samples[place] = frame.samples
             frame.samples = samples[place][..., :0]  # so that stacking makes no second copy
             frames.append(frame)
         capture = stacked_captures(frames)
         capture.samples = samples
         return capture
-
-    def with_shared_mask(self) -> "Recording":
-        """Each frame lacks the samples that any lacks. Finding them reads all frames once."""
-        valid, least = None, 1.0
-        for mask in (per_pulse(frame.valid, frame.axes) for frame in self if frame.valid is not None):
-            valid, least = mask if valid is None else valid & mask, min(least, float(mask.float().mean()))
-        if valid is None or valid.shape[-1] == 1:  # a file's own mask holds for all its frames
-            return self
-        if valid.float().mean() < least / 2:
-            raise InputError("together these frames lack more than half of the samples; choose fewer with --bins")
-
-        def read(number: int) -> Capture:
-            frame = copy.copy(self.read(number))
-            frame.valid = valid
-            return frame
-
-        return replace(self, read=read, _kept={})
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Recording":
         """Each frame is moved when it is read."""
@@ -128,6 +111,24 @@ class Recording:
 
     def __repr__(self) -> str:
         return f"Recording({len(self)} frames of {self.radar})"
+
+
+def with_shared_mask(recording: Recording) -> Recording:
+    """Each frame lacks the samples that any lacks. Finding them reads all frames once."""
+    valid, least = None, 1.0
+    for mask in (per_pulse(frame.valid, frame.axes) for frame in recording if frame.valid is not None):
+        valid, least = mask if valid is None else valid & mask, min(least, float(mask.float().mean()))
+    if valid is None or valid.shape[-1] == 1:  # a file's own mask holds for all its frames
+        return recording
+    if valid.float().mean() < least / 2:
+        raise InputError("together these frames lack more than half of the samples; choose fewer with --bins")
+
+    def read(number: int) -> Capture:
+        frame = copy.copy(recording.read(number))
+        frame.valid = valid
+        return frame
+
+    return replace(recording, read=read, _kept={})
 
 
 def usable_element(source: Capture | Recording, key: int) -> Capture | None:

@@ -93,7 +93,7 @@ def open_ti(path: Path, settings_path: Path, board: Board, reordered: bool) -> S
             raise InputError("its name says that it has HSI headers, which are not read; record with them off")
         stream = Stream(parts_of(path))
         first = stream.read(0, min(stream.size // 2, _CHECKED_WORDS) * 2)[0] if stream.size > 1 else np.zeros(0)
-        require_agreement(words, first := first.view("<i2"))
+        notes += require_agreement(words, first := first.view("<i2"))
         (frames, rest), stated = divmod(stream.size, size), waveform.frame.frames
         if not frames or 0 < stated < frames:
             wanted = f"{stated:g} frames" if frames else "a frame"

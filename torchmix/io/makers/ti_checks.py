@@ -14,19 +14,26 @@ _OTHER_FILES = {
     (b"PK\x03\x04", b"MATLAB ", b"\x89HDF\r\n"),
     "it is a .npz, MATLAB or HDF5 file, and no DCA1000's .bin; leave --board out, and describe the radar in a config",
 )
+_OTHER_ORDER = {  # by whether the words are said to be reordered
+    False: "reordered, as the DCA1000's command line writes them by default; give --reordered, or reordered=True",
+    True: "as they stand, and not reordered; leave --reordered out",
+}
 _ALL_LANES = (0, 1, 2, 3)
 _LEAST_SAMPLES = 16  # of a chirp whose spectrum tells anything
 _CLEARLY = 0.6  # of the spectrum's width, under another reading
-_ORDER_MARGIN = 6  # nepers of the noise floor, times the root of the number of samples; noise alone stays below 4
+_CLEAR_GAIN = 0.03  # in entropy, under the other order. Five public recordings show over 1 for their own
+_CHANCE_GAIN = 9  # over the chirps and the root of their samples; that of noise alone deviates by 1 to 2
 _NEAR_OVER_FAR = 10  # in power
+_ROUNDING = 1 / 12  # the power that rounding to whole words adds
 
 
-def require_agreement(layout: Words, words: np.ndarray) -> None:
+def require_agreement(layout: Words, words: np.ndarray) -> list[str]:
+    """Returns notes on what is doubtful but no reason to refuse."""
     for start, cause in _OTHER_FILES.items():
         if words[:4].tobytes().startswith(start):
             raise InputError(cause)
     if not (heard := words[words != 0]).size:
-        return
+        return []
     if np.mean(abs(heard.astype(int)) > 3 << 13) > 0.9:
         raise InputError(
             "its words are unsigned and lie around 32768, as a TSW1400 writes them, or a DCA1000 with MSBToggleEnable; "
@@ -35,9 +42,12 @@ def require_agreement(layout: Words, words: np.ndarray) -> None:
     if layout.bits < 16 and not np.isin(words >> layout.bits, (0, -1)).all():
         raise InputError(f"the settings say {layout.bits} bits, but its words have more")
     if not (words := layout.whole_chirps(words)).size:
-        return
-    centred = _without_offsets(layout, words)
-    if rivals := _other_order(layout, words) | _other_formats(layout, centred):
+        return []
+    centred, gain = _without_offsets(layout, words), _gain_of_other_order(layout, words)
+    rivals = _other_formats(layout, centred)
+    if gain > _CLEAR_GAIN:
+        rivals[f"its words make far more sense {_OTHER_ORDER[layout.reordered]}"] = _in_other_order(layout)
+    if rivals:
         raise InputError(min(rivals, key=lambda cause: _width(rivals[cause], centred)))
     if layout.lanes is not None:
         used = np.flatnonzero(replace(layout, lanes=_ALL_LANES).parts(words).any((1, 2, 3))).tolist()
@@ -45,6 +55,7 @@ def require_agreement(layout: Words, words: np.ndarray) -> None:
             raise InputError(
                 f"lanes {[k + 1 for k in used]} hold data, but the settings use only {[k + 1 for k in layout.lanes]}"
             )
+    return [f"if the points have ghosts, the words may belong {_OTHER_ORDER[layout.reordered]}"] * (gain > 0)
 
 
 def with_evident_swap(layout: Words, words: np.ndarray, slope: float) -> Words:
@@ -62,22 +73,31 @@ def with_evident_swap(layout: Words, words: np.ndarray, slope: float) -> Words:
     )
 
 
-def _other_order(layout: Words, words: np.ndarray) -> dict[str, Words]:
-    """Reordering keeps the power, so the order with the lower mean of the log spectrum is the likelier.
+def _in_other_order(layout: Words) -> Words:
+    """With all lanes, so that no word is left out."""
+    return replace(layout, reordered=not layout.reordered, lanes=layout.lanes and _ALL_LANES)
 
-    Unlike the width, that sees the weak ghosts of a strong echo.
-    """
+
+def _gain_of_other_order(layout: Words, words: np.ndarray) -> float:
+    """By how much the entropy falls, or 0 if chance explains that. Unlike the width, it sees weak ghosts."""
     if layout.samples < _LEAST_SAMPLES or not layout.can_be_reordered:
-        return {}
-    stated = layout if layout.lanes is None else replace(layout, lanes=_ALL_LANES)
-    other = replace(stated, reordered=not layout.reordered)
-    gain = np.log(_spectrum(stated, words) / _spectrum(other, words)).mean()
-    if gain < _ORDER_MARGIN / np.sqrt(len(words) / 2):
-        return {}
-    if layout.reordered:
-        return {"its words make far more sense as they stand, so they were not reordered; leave --reordered out": other}
-    cause = "its words make far more sense reordered, as the DCA1000's command line writes them by default"
-    return {f"{cause}; give --reordered, or in Python reordered=True": other}
+        return 0.0
+    other = _in_other_order(layout)
+    gain = _entropy(_in_other_order(other), words) - _entropy(other, words)
+    return gain if gain > _CHANCE_GAIN * layout.per_chirp / (len(words) * np.sqrt(layout.samples)) else 0.0
+
+
+def _entropy(layout: Words, words: np.ndarray) -> float:
+    """The mean log power over the beat frequencies, plus, given enough chirps, that of the receivers' covariance.
+
+    The first alone misses a wrong order in interference, and may prefer one that folds two echoes onto each other.
+    """
+    bins, entropy = _bins(layout, words), np.log(_spectrum(layout, words)).mean()
+    receivers, chirps = bins.shape[:2]
+    if chirps >= 2 * receivers > 2:
+        covariance = np.einsum("acf,bcf->fab", bins, bins.conj()) / chirps + _ROUNDING * np.eye(receivers)
+        entropy += np.linalg.slogdet(covariance)[1].mean() / receivers
+    return float(entropy)
 
 
 def _other_formats(layout: Words, words: np.ndarray) -> dict[str, Words]:
@@ -104,12 +124,15 @@ def _without_offsets(layout: Words, words: np.ndarray) -> np.ndarray:
     return words
 
 
-def _spectrum(layout: Words, words: np.ndarray, centred: bool = False) -> np.ndarray:
-    """The mean power at each beat frequency, above that of rounding."""
+def _bins(layout: Words, words: np.ndarray, centred: bool = False) -> np.ndarray:
+    """(rx, chirp, beat frequency), in which white noise keeps its power."""
     samples, window = layout.decoded(layout.whole_chirps(words)), np.hanning(layout.samples)
-    samples = (samples - centred * samples.mean(-1, keepdims=True)) * window
-    bins = np.fft.rfft(samples) if layout.is_real else np.fft.fft(samples)
-    return (abs(bins) ** 2).mean((0, 1)) + window @ window / 12
+    samples = (samples - centred * samples.mean(-1, keepdims=True)) * window / np.linalg.norm(window)
+    return np.fft.rfft(samples) if layout.is_real else np.fft.fft(samples)
+
+
+def _spectrum(layout: Words, words: np.ndarray, centred: bool = False) -> np.ndarray:
+    return (abs(_bins(layout, words, centred)) ** 2).mean((0, 1)) + _ROUNDING
 
 
 def _width(layout: Words, words: np.ndarray) -> float:
