@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 import torch
 
 import torchmix as tm
@@ -16,6 +17,7 @@ from torchmix.io.folders import claimed
 from torchmix.methods import frames
 
 BOARD = "a.bin --radar p.cfg --board awr1843"
+FEW_BITS = "--high-precision 0 --bits 3 --per both"
 QUICK = "--workers 1 --method fft-cfar"
 
 
@@ -80,9 +82,15 @@ def test_the_revision_follows_the_source_that_computes(tmp_path, monkeypatch):
     assert seen[0] == seen[1] == seen[2] != seen[3]
 
 
-@pytest.mark.parametrize("out", ["m.npz", "m.mat", "m.mat --mat-version 7.3"])
-@pytest.mark.parametrize("adcs", ["--switched 1", "--high-precision 0 --bits 3 --per both"])
-def test_quantizing_frame_by_frame_gives_what_all_at_once_does(adcs, out, cli, recorded):
+@pytest.mark.parametrize(
+    ("adcs", "out"),
+    [
+        ("--switched 1", "m.mat --mat-version 5"),
+        *((FEW_BITS, x) for x in ("m.npz", "m.mat", "m.mat --mat-version 7.3")),
+    ],
+)
+def test_quantizing_frame_by_frame_gives_what_all_at_once_does(adcs, out, cli, recorded, monkeypatch):
+    monkeypatch.setattr("torchmix.io.spool._PIECE_ENTRIES", 5000)
     tm.save_capture("whole.npz", tm.load_capture("a.bin", radar="p.cfg", board="awr1843"))
     assert cli(f"quantize whole.npz {adcs} --out expected.npz").code == 0
     Path("a.bin").write_bytes(reordered(Path("a.bin").read_bytes(), 2))
@@ -93,11 +101,14 @@ def test_quantizing_frame_by_frame_gives_what_all_at_once_does(adcs, out, cli, r
     assert int((~found.valid).sum()) == 364
 
 
-def test_what_must_be_in_memory_at_once_is_counted_with_its_copies(cli, recorded):
+def test_what_must_be_in_memory_at_once_is_counted_with_its_copies(cli, recorded, monkeypatch):
     tm.save_capture("whole.npz", tm.load_capture("a.bin", radar="p.cfg", board="awr1843"))
     flags = "--switched 1 --max-file-gb 0.0003 --out"  # the samples take 0.0002
     assert "at once would need" in cli(f"quantize whole.npz {flags} m.npz").err
-    assert "write .npz" in cli(f"quantize {BOARD} {flags} m.mat").err
+    assert cli(f"quantize {BOARD} {flags} m.mat").code == 0
+    assert scipy.io.loadmat("m.mat")["samples"].shape == (12, 4, 8, 32)
+    monkeypatch.setattr("torchmix.io.matlab._MOST_V5_BYTES", 1000)
+    assert "holds no array of" in cli(f"quantize {BOARD} {flags} m.mat").err
 
 
 @pytest.mark.parametrize("command", ["quantize --switched 1 --out m.npz", "image --out m", "calibrate --out m.npz"])

@@ -58,10 +58,10 @@ def run(options: Namespace) -> None:
     size = 16 * math.prod((*source.batch_shape, *source.radar.sample_shape))
     if isinstance(source, Recording) and is_per_frame:
         if require_array_suffix(options.out) == ".mat":
-            matlab.require_room(options.mat_version, size, options.max_file_gb)
+            matlab.require_room(options.mat_version, size // (1 + source.radar.real_sampling))
         frames = (quantize(frame, adc_for(frame)) for frame in with_shared_mask(source))
         first = save_frames(options.out, frames, options.mat_version)
-        mixed = f"{len(source)} frames of {first}"
+        mixed = f"{len(source)} frames, each a {first}"
     else:
         advice = "choose fewer with --bins, or raise max_file_gb"
         require_memory("quantizing all these samples at once", _COPIES * size, options.max_file_gb, advice)

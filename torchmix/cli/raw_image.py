@@ -64,9 +64,9 @@ def write_maps(options: Namespace, selection: Selection, grid: Grid | None) -> S
 
     version = {"format_version": np.array(FOURTH_VERSION if radar.is_planar else SECOND_VERSION)}
     with writing(path), spooled(path, rows()) as stacks:
-        arrays = stacks if source.batch_shape else {name: x.whole()[0] for name, x in stacks.items()}
+        arrays = stacks if source.batch_shape else {name: next(iter(x)) for name, x in stacks.items()}
         had_results = has_arrays(out, "maps")
-        write_arrays(path, {**axes, **arrays, **version}, max_gb=options.max_memory_gb)
+        write_arrays(path, {**axes, **arrays, **version})
     if had_results:
         remove_leftovers(out, r"maps(_\d+)*\.png", capture_inputs(options))
     _draw(options, selection, source, drawn)

@@ -70,16 +70,14 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is truncated or damaged: {error}") from error
 
 
-def write_arrays(
-    path: PathLike, arrays: Mapping[str, np.ndarray | Spooled], mat_version: str = "7", max_gb: float = math.inf
-) -> None:
-    """As .npz or .mat, by the suffix. `max_gb` is for the formats that need spooled arrays in memory."""
+def write_arrays(path: PathLike, arrays: Mapping[str, np.ndarray | Spooled], mat_version: str = "7") -> None:
+    """As .npz or .mat, by the suffix."""
     suffix = require_array_suffix(path)
     with atomic_write(path) as file:
         if suffix == ".npz":
             _write_npz(file, arrays)
         else:
-            matlab.write(file, arrays, mat_version, max_gb)
+            matlab.write(file, arrays, mat_version)
 
 
 def require_array_suffix(path: PathLike) -> str:

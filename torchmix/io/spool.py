@@ -10,6 +10,8 @@ from typing import IO
 
 import numpy as np
 
+_PIECE_ENTRIES = 1 << 18
+
 
 @dataclass
 class Spooled:
@@ -24,25 +26,23 @@ class Spooled:
     def shape(self) -> tuple[int, ...]:
         return self.frames, *self.frame_shape
 
-    @property
-    def nbytes(self) -> int:
-        return self.dtype.itemsize * math.prod(self.shape)
-
     def append(self, frame: np.ndarray) -> None:
-        self.file.write(np.broadcast_to(frame, self.frame_shape).astype(self.dtype, casting="safe").tobytes())
+        self.file.write(np.broadcast_to(frame, self.frame_shape).astype(self.dtype, casting="safe").tobytes("F"))
         self.frames += 1
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        self.file.seek(0)
-        for _ in range(self.frames):
-            yield self._next(self.frame_shape)
+        entries = math.prod(self.frame_shape)
+        return (self._entries(k, 0, entries).reshape(self.frame_shape, order="F") for k in range(self.frames))
 
-    def whole(self) -> np.ndarray:
-        self.file.seek(0)
-        return self._next(self.shape)
+    def in_matlab_order(self) -> Iterator[np.ndarray]:
+        """Pieces of all the entries, with the first axis running fastest."""
+        entries, step = math.prod(self.frame_shape), max(_PIECE_ENTRIES // self.frames, 1)
+        for first in range(0, entries, step):
+            yield np.stack([self._entries(k, first, min(step, entries - first)) for k in range(self.frames)], 1).ravel()
 
-    def _next(self, shape: tuple[int, ...]) -> np.ndarray:
-        return np.frombuffer(self.file.read(math.prod(shape) * self.dtype.itemsize), self.dtype).reshape(shape)
+    def _entries(self, frame: int, first: int, count: int) -> np.ndarray:
+        self.file.seek((frame * math.prod(self.frame_shape) + first) * self.dtype.itemsize)
+        return np.frombuffer(self.file.read(count * self.dtype.itemsize), self.dtype)
 
 
 @contextmanager
