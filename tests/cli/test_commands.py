@@ -1,4 +1,5 @@
 import json
+from functools import partial
 from pathlib import Path
 
 import matplotlib.image
@@ -24,9 +25,12 @@ def assert_pictures(folder, *names):
     assert all(matplotlib.image.imread(Path(folder) / name).std() > 0.05 for name in names)
 
 
-def test_demo_finds_its_targets(cli):
+@pytest.mark.true_pictures
+def test_demo_finds_its_targets(cli, monkeypatch):
+    monkeypatch.setattr("torchmix.cli.demo.mlikes", partial(tm.mlikes, outer=1))  # of the images that are only drawn
     run = cli("demo")
-    rows = [line.split() for line in run.out.splitlines()[-6:]]
+    rows = [line.split() for line in run.out.splitlines()[4:10]]
+    assert run.out.splitlines()[-1].split()[2:4] == ["24", "0"]  # the street's targets, found and false
     assert run.code == 0 and [float(row[1]) for row in rows] == pytest.approx([float(row[0]) for row in rows], abs=0.05)
     assert_pictures(".", "torchmix-demo.png")
 

@@ -1,8 +1,9 @@
-"""Show one range bin of the paper's radar, and a raw street scene as a point cloud, in a picture."""
+"""Run the paper's method on one range bin, then find a street's point cloud in raw samples, and draw both."""
 
 import math
 import time
 from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ from torchmix.model.paths import EXACT
 from torchmix.model.radar import Radar
 from torchmix.model.waveforms import fast_time_code
 from torchmix.receiver.adcs import switching_schedule
+from torchmix.receiver.capture import Capture
+from torchmix.results.target import Target
 from torchmix.scenes.prior import ListedTarget, ScenePrior
 from torchmix.scenes.scenario import AdcLayout, Scenario
 from torchmix.studies.scoring import pair_up
@@ -43,7 +46,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from torchmix.plots.angle_doppler import draw_image, mark
     from torchmix.plots.figures import new_figure, save_figure
 
     picture = (
@@ -51,43 +53,60 @@ def run(options: Namespace) -> None:
     )
     check_outputs([picture], [])
     require_count("--seed", options.seed, 0)
-    figure, (*street, left, right) = new_figure(3, 2, size=(6.2, 4.2))
-    _street(street, options)
-    radar = Radar.paper()
-    listed = tuple(ListedTarget(math.radians(a), w, 10 ** (db / 20), phase_spread=math.pi) for a, w, db in _TARGETS)
-    scenario = Scenario(radar, AdcLayout(torch.arange(10) == 0), ScenePrior(0.01, listed), options.seed)
-    capture = scenario.trial(0).to(read_device(options))
-    print(f"\n{radar}: one precise receiver, nine one-bit ones, {len(listed)} targets")
+    figure, panels = new_figure(2, 3, size=(5.4, 4.4))
+    _range_bin(panels[:3], options)
+    _street(panels[3:], options)
+    save_figure(picture, figure)
+    note(f"\nwrote {picture}")
 
+
+def _range_bin(panels: list[Any], options: Namespace) -> None:
+    """The paper's comparison: what one precise receiver adds to one-bit ones."""
+    from torchmix.plots.angle_doppler import draw_image, mark
+
+    radar, device = Radar.paper(), read_device(options)
+    listed = tuple(ListedTarget(math.radians(a), w, 10 ** (db / 20), phase_spread=math.pi) for a, w, db in _TARGETS)
+    one_bit, capture = (
+        Scenario(radar, AdcLayout(torch.arange(10) < precise), ScenePrior(0.01, listed), options.seed)
+        .trial(0)
+        .to(device)
+        for precise in (0, 1)
+    )
+    print(f"{radar}: one precise receiver, nine one-bit ones, {len(listed)} targets")
     started = time.perf_counter()
     image = mlikes(capture, progress=True)
     imaged = time.perf_counter()
-    found = estimate(capture)
-    print(
-        f"mLIKES image in {imaged - started:.1f} s, targets in {time.perf_counter() - imaged:.2f} s ({found.status})\n"
+    found = estimate(capture, "mlikes-relax")
+    seconds = f"{imaged - started:.1f} s, targets by mLIKES and RELAX in {time.perf_counter() - imaged:.1f} s"
+    print(f"mLIKES image in {seconds} ({found.status})\n")
+    _print_beside_truth(capture, found.targets)
+
+    views = (
+        ("Matched filter", matched_filter(capture), ()),
+        ("1bLIKES: ten one-bit receivers", mlikes(one_bit, progress=True), ()),
+        ("mLIKES and RELAX: one of them precise", image, found.targets),
     )
-    pairs = pair_up(capture, found.targets, alias_offsets(radar, capture.high_precision))
+    for axes, (title, shown, targets) in zip(panels, views, strict=True):
+        draw_image(axes, shown, radar, title, span_db=45)
+        mark(axes, targets, capture.truth)
+
+
+def _print_beside_truth(capture: Capture, targets: Sequence[Target]) -> None:
+    pairs = pair_up(capture, targets, alias_offsets(capture.radar, capture.high_precision))
     rows = []
     for row, (angle, doppler, power) in enumerate(_TARGETS):
         if row not in pairs:
             rows.append([f"{angle:.3f}", "-", f"{doppler:.4f}", "-", f"{power:.1f}", "-", "missed"])
             continue
-        target = found.targets[pairs[row].report]
+        target = targets[pairs[row].report]
         angles = [f"{angle:.3f}", f"{target.angle_deg:.4f} +- {math.degrees(target.angle_std):.4f}"]
         dopplers = [f"{doppler:.4f}", f"{target.doppler:.5f} +- {target.doppler_std:.5f}"]
         rows.append([*angles, *dopplers, f"{power:.1f}", f"{target.power_db:z.1f}", target_notes(target)])
     print_table(
         ["true angle", "estimate (deg)", "true Doppler", "estimate (rad)", "true dB", "estimate", ""], rows, left=[6]
     )
-    if extra := len(found.targets) - len(pairs):
+    if extra := len(targets) - len(pairs):
         warn(f"{extra} reports match no true target")
-
-    draw_image(left, matched_filter(capture), radar, "Matched filter", span_db=45)
-    draw_image(right, image, radar, "mLIKES, and the gridless estimates", span_db=45)
-    mark(left, truth=capture.truth)
-    mark(right, found.targets, capture.truth)
-    save_figure(picture, figure)
-    note(f"\nwrote {picture}")
 
 
 def _street(panels: list[Any], options: Namespace) -> None:
@@ -122,17 +141,16 @@ def _street(panels: list[Any], options: Namespace) -> None:
     )
     adc, prior = AdcLayout(switching_schedule(8, 64)), ScenePrior(0.5, listed)
     capture = Scenario(radar, adc, prior, options.seed, propagation=EXACT).trial(0)
-    print(f"{radar}: one switched precise ADC beside one-bit ones, {len(listed)} targets over 50 dB")
+    print(f"\n{radar}: one switched precise ADC beside one-bit ones, {len(listed)} targets over 50 dB")
     offsets, rows, scale = alias_offsets(radar, capture.high_precision), [], Normalize(-45, 10)
-    for column, (method, name) in enumerate((("fft-cfar", "FFTs and CFAR"), ("ml", "torchmix"))):
+    for axes, (method, name) in zip(panels, (("fft-cfar", "FFTs and CFAR"), ("ml", "ML estimate")), strict=False):
         started = time.perf_counter()
         result = estimate(capture.to(read_device(options)), method)[0]
         found = sum(pairing.direct for pairing in pair_up(capture, result.targets, offsets).values())
         rows.append([name, str(found), str(len(result.targets) - found), f"{time.perf_counter() - started:.1f}"])
-        title = f"Raw samples, {name}: {found} of {len(listed)} found, {rows[-1][2]} false"
-        above, side = panels[column], panels[2 + column]
-        draw_cloud(above, result, title, truth=capture.truth, scale=scale)
-        draw_cloud(side, result, "From the side", truth=capture.truth, scale=scale, view=SIDE)
-        above.set(xlim=(-45, 45), ylim=(0, 78))
-        side.set(xlim=(0, 78), ylim=(-20, 20))
+        title = f"Raw, {name}: {found} of {len(listed)} found, {rows[-1][2]} false"
+        draw_cloud(axes, result, title, truth=capture.truth, scale=scale)
+        axes.set(xlim=(-45, 45), ylim=(0, 78))
+    draw_cloud(panels[-1], result, f"The {name} from the side", truth=capture.truth, scale=scale, view=SIDE)
+    panels[-1].set(xlim=(0, 78), ylim=(-30, 30))
     print_table(["method", "found", "false", "seconds"], rows, left=[0])

@@ -81,6 +81,8 @@ def draw_image(axes: Axes, image: Image, radar: Radar | None, title: str, span_d
     angle, doppler = image.grid.angle_edges.rad2deg().numpy(), doppler_edges(power.shape[1])
     if (power > scale.vmin).mean() < 0.05:  # on a fine grid a sparse image's cells could not be seen
         power = maximum_filter(power, [1 + 2 * (size // 100) for size in power.shape], mode=("nearest", "wrap"))
+    # The cell at -pi wraps around, and its other half lies at the top.
+    doppler, power = np.append(doppler, math.pi), np.append(power, power[:, :1], 1)
     mesh = axes.pcolormesh(angle, doppler, power.T, norm=scale, cmap="viridis", rasterized=True)
     axes.figure.colorbar(mesh, ax=axes, label=power_label(bool(image.relative_amplitude)))
     _label(axes, radar, title)
