@@ -15,10 +15,28 @@ def pytest_configure(config):
         os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # so workers start only where a test asks for them
 
 
-def pytest_collection_finish():
+def pytest_collection():
     """The imports leave a great many objects, which every full garbage collection would go through again."""
+    gc.disable()
+
+
+def pytest_collection_finish():
     gc.freeze()
+    gc.enable()
     gc.set_threshold(20_000)
+
+
+@pytest.fixture(autouse=True)
+def rough_pictures(request, monkeypatch):
+    """Figures are drawn once and small, without the layout's trial drawing, unless a test is marked `true_pictures`."""
+    from matplotlib.figure import Figure
+
+    def savefig(figure, *args, save=Figure.savefig, **settings):
+        figure.set_layout_engine(None)
+        save(figure, *args, **settings | {"dpi": 50})
+
+    if not request.node.get_closest_marker("true_pictures"):
+        monkeypatch.setattr(Figure, "savefig", savefig)
 
 
 @pytest.fixture
