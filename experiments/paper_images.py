@@ -20,7 +20,8 @@ def targets_in_result(capture: tm.Capture, result: tm.Result) -> int:
 def main() -> None:
     options = parse(__doc__)
     scenes, grid = 1 if options.quick else 10, tm.Grid.paper()
-    sparse = partial(tm.mlikes, grid=grid, outer=2 if options.quick else 50)
+    outer, inner = (1, 1) if options.quick else (50, 10)
+    sparse = partial(tm.mlikes, grid=grid, outer=outer, inner=inner)
     precise, one_bit, mixed = (scenario(thirty_targets(), range(count)).trials(scenes) for count in (10, 0, 1))
     imaging = {
         "Matched filter, all precise": (partial(tm.matched_filter, grid=grid), precise),
@@ -30,7 +31,7 @@ def main() -> None:
     }
     estimating = {
         "mLIKES and RELAX": partial(
-            tm.estimate, method="mlikes-relax", grid=grid, max_targets=3 if options.quick else 64
+            tm.estimate, method="mlikes-relax", grid=grid, max_targets=1 if options.quick else 64
         ),
         "Gridless ml": tm.estimate,
     }
