@@ -155,6 +155,19 @@ def agree(actual, expected, tolerance=2e-5):
     return torch.allclose(actual, expected, rtol=tolerance, atol=1e-2 * tolerance * expected.abs().max().item() + 1e-9)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def quick_shapes():
+    """A constant's tangent has only a shape, which PyTorch works out in Python, in half of the forward mode's time."""
+
+    def broadcast(a, b, **_):
+        return torch.empty(np.broadcast_shapes(np.shape(a), np.shape(b)), dtype=torch.result_type(a, b), device="meta")
+
+    kernels = torch.library.Library("aten", "IMPL", "Meta")  # in force until it is deleted
+    for name in ("add.Tensor", "mul.Tensor"):
+        kernels.impl(name, broadcast, allow_override=True)
+    yield
+
+
 @pytest.mark.parametrize(("name", "kind"), CASES)
 def test_first_and_second_derivatives_are_exact(name, kind):
     scalar, x = scalar_function(name, kind)

@@ -1,7 +1,6 @@
+import multiprocessing
 import os
 import signal
-import subprocess
-import sys
 import threading
 import time
 from functools import partial
@@ -12,6 +11,7 @@ import pytest
 import torch
 
 import torchmix as tm
+from tests.children import Child, in_place_of_spawn
 from tests.helpers import record, scattered, small_radar
 from torchmix.errors import WorkersLost
 from torchmix.fitting import gram
@@ -30,6 +30,7 @@ def cluster():
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         dask.config.set({"distributed.comm.timeouts.connect": "3s"}),
+        in_place_of_spawn(),
         LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as running,
     ):
         yield running.scheduler_address
@@ -112,12 +113,22 @@ def test_a_raw_frame_is_the_same_on_any_number_of_cores(monkeypatch):
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 def test_workers_end_with_their_study_even_if_it_is_killed(cli):
     line = "study scene.yaml --trials 100000 --workers 2 --out out"
-    run = subprocess.Popen([sys.executable, "-m", "torchmix", *line.split()], stderr=subprocess.PIPE)
-    while run.poll() is None and len(list(Path("out").glob("trials/*.json"))) < 20:
+    script = f"""
+from joblib.externals.loky.backend.context import set_start_method
+from torchmix.cli.main import main
+set_start_method("fork")  # so the workers start at once, and inherit the pipe
+main({line.split()})
+"""
+    listening, held = multiprocessing.Pipe(duplex=False)
+    run = Child(target=exec, args=(script, {"held": held}))
+    run.start()
+    held.close()
+    while run.is_alive() and len(list(Path("out").glob("trials/*.json"))) < 20:
         time.sleep(0.1)
     run.kill()
-    run.communicate(timeout=60)  # the pipe closes only when the last worker has gone
-    assert run.returncode == -signal.SIGKILL
+    assert listening.poll(60)  # the pipe closes only when the last worker has gone
+    run.join()
+    assert run.exitcode == -signal.SIGKILL
 
 
 def test_sigterm_ends_a_study_with_its_status_and_its_trials_kept(cli, monkeypatch):

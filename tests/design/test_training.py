@@ -13,6 +13,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import torchmix as tm
+from tests.children import in_place_of_spawn, run_python
 from tests.helpers import ROOT, mask, small_radar
 from torchmix.design import ReceiverDesign, SceneDataset
 from torchmix.scenes.prior import ScatteredTargets, ScenePrior
@@ -33,9 +34,17 @@ trainer: {enable_progress_bar: false}
 
 @pytest.fixture
 def study(cli, monkeypatch):
+    """The pictures of a design are left to the manual's examples."""
     monkeypatch.setattr("torchmix.studies.comparison._BATCHES", 2)
+    monkeypatch.setattr("torchmix.plots.figures.save_figure", lambda *_: None)
     Path("study.yaml").write_text(STUDY)
     return cli
+
+
+@pytest.fixture
+def no_comparison(monkeypatch):
+    monkeypatch.setattr("torchmix.cli.design.compare_designs", lambda *_: [])
+    monkeypatch.setattr("torchmix.cli.design._report", lambda *_: None)
 
 
 def assert_learned(folder):
@@ -83,28 +92,29 @@ def stored_step(path):
 
 def test_two_processes_train_one_design(study, loopback):
     Path("study.yaml").write_text(STUDY.replace("steps: 200", "steps: 100"))  # each has twice the scenes
-    command = [
-        sys.executable,
-        "-m",
-        "torchmix",
-        *f"design study.yaml --out ddp {loopback} --trainer.strategy ddp".split(),
-    ]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=200, check=False)
-    assert done.returncode == 0 and "2 processes" in done.stderr, done.stderr
-    assert done.stdout.count("CRB loss") == 1
+    script = """
+import runpy
+from torchmix.studies import comparison
+comparison._BATCHES = 2
+runpy.run_module("torchmix", run_name="__main__", alter_sys=True)
+"""
+    status, out, err = run_python(script, *f"design study.yaml --out ddp {loopback} --trainer.strategy ddp".split())
+    assert status == 0 and "2 processes" in err, err
+    assert out.count("CRB loss") == 1
     assert_learned("ddp")
 
 
-def test_spawned_processes_hand_back_their_design_step_and_optimizer(study, loopback):
+def test_spawned_processes_hand_back_their_design_step_and_optimizer(study, loopback, no_comparison):
     Path("study.yaml").write_text(STUDY.replace("steps: 200", "steps: 12"))
-    run = study(f"design study.yaml --out ddp {loopback} --trainer.strategy ddp_spawn")
+    with in_place_of_spawn():
+        run = study(f"design study.yaml --out ddp {loopback} --trainer.strategy ddp_spawn")
     assert run.code == 0 and "stopped at" not in run.err and stored_step("ddp/design.ckpt") == 12
     trained = ReceiverDesign.load_from_checkpoint("ddp/design.ckpt", weights_only=True).quantizer()
     torch.testing.assert_close(tm.load_design("ddp/design.npz")[1].state_dict(), trained.state_dict())
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
-def test_a_signal_keeps_the_run_and_says_how_to_go_on(study, monkeypatch, number, status):
+def test_a_signal_keeps_the_run_and_says_how_to_go_on(study, no_comparison, monkeypatch, number, status):
     def signalled(self, *args, step=ReceiverDesign.training_step):
         if self.global_step == 12:
             signal.raise_signal(number)
@@ -121,7 +131,7 @@ def test_a_signal_keeps_the_run_and_says_how_to_go_on(study, monkeypatch, number
     assert not Path("parts/interrupted.ckpt").exists()
 
 
-def test_options_that_lightning_spells_otherwise_work(study):
+def test_options_that_lightning_spells_otherwise_work(study, brief_comparison):
     options = "--trainer.logger csv --trainer.val_check_interval 60 --trainer.max_steps 60"
     assert study(f"design study.yaml --out out {options} --trainer.precision bf16-mixed").code == 0
     assert "val_loss_db" in Path("out/lightning_logs/version_0/metrics.csv").read_text()
@@ -159,7 +169,7 @@ def test_a_step_that_is_far_too_large_is_learned(study):
     assert learned["loss_db"] < min(zero["loss_db"] - 2, 0.5) and 0.3 < tm.load_design("out/design.npz")[1].step < 0.7
 
 
-def test_a_code_is_learned_for_a_known_direction_and_the_other_commands_take_it(study):
+def test_a_code_is_learned_for_a_known_direction_and_the_other_commands_take_it(study, brief_comparison):
     Path("beam.yaml").write_text("""
 radar: {tx_positions: [0, 0.5], rx_positions: [0, 1, 2], code: binary, pulses: 8}
 adc: {switched: 1, thresholds: zero}

@@ -1,7 +1,6 @@
 import io
 import pickle
 import struct
-import subprocess
 import sys
 import zipfile
 import zlib
@@ -12,6 +11,7 @@ import pytest
 import scipy.io
 
 import torchmix as tm
+from tests.children import run_python
 from tests.helpers import record
 from torchmix.io.atomic import atomic_write
 
@@ -79,8 +79,9 @@ def write_small_files_that_claim_much(folder):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's resource limits")
-def test_small_files_that_claim_much_are_refused_under_caps_on_memory_and_time(tmp_path):
+def test_small_files_that_claim_much_are_refused_under_caps_on_memory_and_time(tmp_path, monkeypatch):
     write_small_files_that_claim_much(tmp_path)
+    monkeypatch.chdir(tmp_path)
     script = """
 import resource, sys, h5py, scipy.io
 from pathlib import Path
@@ -90,11 +91,9 @@ resource.setrlimit(resource.RLIMIT_AS, (in_use + 300_000_000,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
 print([main(["crb" if path.endswith("yaml") else "estimate", path]) for path in sys.argv[1:]])
 """
-    done = subprocess.run(
-        [sys.executable, "-c", script, *tmp_path.iterdir()], capture_output=True, text=True, check=False
-    )
-    assert done.stdout.strip() == str([2] * 8), done.stderr
-    assert all(any(word in line for word in ("declares", "would need", "expands")) for line in done.stderr.splitlines())
+    _, out, err = run_python(script, *tmp_path.iterdir())
+    assert out.strip() == str([2] * 8), err
+    assert all(any(word in line for word in ("declares", "would need", "expands")) for line in err.splitlines())
 
 
 def test_an_interrupted_write_leaves_the_old_file_and_nothing_else(tmp_path):
