@@ -6,6 +6,7 @@ import sys
 from multiprocessing import forkserver
 from multiprocessing.context import ForkServerProcess, SpawnContext
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from unittest import mock
 
 SERVER = "tests.children_server"
@@ -33,15 +34,17 @@ def in_place_of_spawn():
 
 def run_python(script, *arguments):
     """The exit status of the script, and what it and its own children wrote on standard output and error."""
-    child = Child(target=_redirected, args=(script, arguments))
-    child.start()
-    child.join(200)
-    child.kill()
-    return child.exitcode, Path("stdout").read_text(), Path("stderr").read_text()
+    with TemporaryDirectory() as folder:
+        files = [Path(folder, name) for name in ("out", "err")]
+        child = Child(target=_redirected, args=(script, arguments, files))
+        child.start()
+        child.join(200)
+        child.kill()
+        return child.exitcode, *(file.read_text() for file in files)
 
 
-def _redirected(script, arguments):
-    for number, name in enumerate(("stdout", "stderr"), 1):
-        os.dup2(os.open(name, os.O_WRONLY | os.O_CREAT | os.O_TRUNC), number)
+def _redirected(script, arguments, files):
+    for number, file in enumerate(files, 1):
+        os.dup2(os.open(file, os.O_WRONLY | os.O_CREAT), number)
     sys.argv[1:] = map(str, arguments)
     exec(script, {})

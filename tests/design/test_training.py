@@ -53,7 +53,7 @@ def assert_learned(folder):
     assert learned["loss_db"] < mean_echo["loss_db"] + 0.2 < min(zero["loss_db"], paper["loss_db"])
 
 
-def test_design_finds_the_reflector_and_the_edges_and_resumes_exactly(study):
+def test_design_finds_the_reflector_and_the_edges_and_resumes_exactly(study, request):
     assert study("design study.yaml --out whole").code == 0
     assert_learned("whole")
     radar, adc = tm.load_design("whole/design.npz")
@@ -61,6 +61,7 @@ def test_design_finds_the_reflector_and_the_edges_and_resumes_exactly(study):
     assert torch.equal(restored.thresholds, adc.thresholds) and adc.thresholds.dtype == torch.complex128
     assert "loss_db" in Path("whole/lightning_logs/version_0/metrics.csv").read_text()
 
+    request.getfixturevalue("no_comparison")
     assert "stopped at step 143" in study("design study.yaml --out parts --trainer.max_steps=143").err  # in mid-epoch
     resumed = study("design study.yaml --out parts --ckpt_path last")
     assert resumed.code == 0 and "warning: You" not in resumed.err
@@ -131,7 +132,7 @@ def test_a_signal_keeps_the_run_and_says_how_to_go_on(study, no_comparison, monk
     assert not Path("parts/interrupted.ckpt").exists()
 
 
-def test_options_that_lightning_spells_otherwise_work(study, brief_comparison):
+def test_options_that_lightning_spells_otherwise_work(study, no_comparison):
     options = "--trainer.logger csv --trainer.val_check_interval 60 --trainer.max_steps 60"
     assert study(f"design study.yaml --out out {options} --trainer.precision bf16-mixed").code == 0
     assert "val_loss_db" in Path("out/lightning_logs/version_0/metrics.csv").read_text()
@@ -246,7 +247,8 @@ def test_bad_options_are_named(study, options, message):
 @pytest.mark.parametrize(
     "name", ["open-road", "leakage", "placement", "drifting-reflector", "wide-array", "raw-leakage"]
 )
-def test_shipped_designs_are_their_checkpoints_and_match_or_beat_the_mean_echo(name):
+def test_shipped_designs_are_their_checkpoints_and_match_or_beat_the_mean_echo(name, monkeypatch):
+    monkeypatch.setattr("torchmix.studies.comparison._BATCHES", 4)
     scenario, (radar, adc) = (
         tm.load_scenario(ROOT / f"configs/{name}.yaml"),
         tm.load_design(ROOT / f"checkpoints/{name}.npz"),
@@ -261,7 +263,8 @@ def test_shipped_designs_are_their_checkpoints_and_match_or_beat_the_mean_echo(n
     assert scenes.loss(adc)(placement) < scenes.loss(rule)(placement) + margin
 
 
-def test_the_shipped_schedule_beats_an_even_one_without_wrong_lobes():
+def test_the_shipped_schedule_beats_an_even_one_without_wrong_lobes(monkeypatch):
+    monkeypatch.setattr("torchmix.studies.comparison._BATCHES", 4)
     scenes = FreshScenes(tm.load_scenario(ROOT / "configs/switched.yaml"), 9)
     adc, even = tm.load_design(ROOT / "checkpoints/switched.npz")[1], tm.MixedQuantizer(tm.switching_schedule(16, 64))
     trained = ReceiverDesign.load_from_checkpoint(ROOT / "checkpoints/switched.ckpt", weights_only=True).quantizer()

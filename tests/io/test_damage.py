@@ -79,9 +79,8 @@ def write_small_files_that_claim_much(folder):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's resource limits")
-def test_small_files_that_claim_much_are_refused_under_caps_on_memory_and_time(tmp_path, monkeypatch):
+def test_small_files_that_claim_much_are_refused_under_caps_on_memory_and_time(tmp_path):
     write_small_files_that_claim_much(tmp_path)
-    monkeypatch.chdir(tmp_path)
     script = """
 import resource, sys, h5py, scipy.io
 from pathlib import Path

@@ -1,7 +1,6 @@
 """What a training script relies on: gradients through the ADCs, the layers, the loss, and objects that fit PyTorch."""
 
 import math
-import subprocess
 import sys
 
 import lightning
@@ -12,6 +11,7 @@ from lightning.pytorch.callbacks import WeightAveraging
 from torch.utils.data import DataLoader, default_collate
 
 import torchmix as tm
+from tests.children import run_python
 from tests.helpers import SCENE, mask, rebuilt, record, relative_error, scattered, small_radar
 from torchmix.design import ReceiverDesign, SceneDataset
 
@@ -204,4 +204,4 @@ state = lambda _: (torch.get_num_threads(), mkl.mkl_serv_get_max_threads(), mkl.
 before = state(0)
 assert dict(run_jobs(state, int, [0], workers=1))[0][:2] == (1, 1) and state(0) == before and before[2]
 """
-    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+    assert run_python(script)[0] == 0
