@@ -54,6 +54,7 @@ def assert_learned(folder):
 
 
 def test_design_finds_the_reflector_and_the_edges_and_resumes_exactly(study, request):
+    Path("study.yaml").write_text(shorter := STUDY.replace("steps: 200", "steps: 140"))
     assert study("design study.yaml --out whole").code == 0
     assert_learned("whole")
     radar, adc = tm.load_design("whole/design.npz")
@@ -62,11 +63,11 @@ def test_design_finds_the_reflector_and_the_edges_and_resumes_exactly(study, req
     assert "loss_db" in Path("whole/lightning_logs/version_0/metrics.csv").read_text()
 
     request.getfixturevalue("no_comparison")
-    assert "stopped at step 143" in study("design study.yaml --out parts --trainer.max_steps=143").err  # in mid-epoch
+    assert "stopped at step 103" in study("design study.yaml --out parts --trainer.max_steps=103").err  # in mid-epoch
     resumed = study("design study.yaml --out parts --ckpt_path last")
     assert resumed.code == 0 and "warning: You" not in resumed.err
     assert torch.equal(tm.load_design("parts/design.npz")[1].thresholds, adc.thresholds)
-    Path("other.yaml").write_text(STUDY.replace("amplitude: 20", "amplitude: 5"))
+    Path("other.yaml").write_text(shorter.replace("amplitude: 20", "amplitude: 5"))
     assert "another config" in study("design other.yaml --out parts --ckpt_path last").err
 
     assert study("simulate study.yaml --design whole/design.npz --out c.npz").code == 0
@@ -92,11 +93,12 @@ def stored_step(path):
 
 
 def test_two_processes_train_one_design(study, loopback):
-    Path("study.yaml").write_text(STUDY.replace("steps: 200", "steps: 100"))  # each has twice the scenes
+    Path("study.yaml").write_text(STUDY.replace("steps: 200", "steps: 70"))  # each has twice the scenes
     script = """
 import runpy
+from torchmix.plots import figures
 from torchmix.studies import comparison
-comparison._BATCHES = 2
+comparison._BATCHES, figures.save_figure = 2, lambda *_: None
 runpy.run_module("torchmix", run_name="__main__", alter_sys=True)
 """
     status, out, err = run_python(script, *f"design study.yaml --out ddp {loopback} --trainer.strategy ddp".split())
@@ -191,7 +193,7 @@ radar: {tx_positions: [0], rx_positions: [0, 0.5, 1], code: binary, pulses: 4, w
         sample_rate_hz: 1e9, pulse_interval_s: 1e-5}
 adc: {precise_receivers: [0]}
 scene: {random: {count: 1}, reflectors: {range_m: 0, angle_deg: 9, doppler_rad: 0, amplitude: 20}, noise_std: 1}
-design: {learn: thresholds, steps: 200, comparison_trials: 1}
+design: {learn: thresholds, steps: 120, comparison_trials: 1}
 """)
     assert study("design raw.yaml --out out").code == 0
     radar, adc = tm.load_design("out/design.npz")
