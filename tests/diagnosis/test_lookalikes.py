@@ -8,8 +8,8 @@ import torch
 
 import torchmix as tm
 from tests.sensors import LINE, OWN, UNEVEN, UP, Sensor
-from torchmix.diagnosis.compensation import Compensation
-from torchmix.diagnosis.evidence import score_tests
+from torchmix.compensation.choice import Compensation
+from torchmix.compensation.evidence import score_tests
 from torchmix.fitting.distortions import Transient
 from torchmix.methods.frames import make_estimator
 from torchmix.receiver.likelihood import Likelihood
@@ -73,7 +73,7 @@ def test_a_spread_still_echo_is_no_transient():
     echo = tm.Scene(0.2, 0, 1, 4.0).echo(radar)
     capture = tm.Capture(radar, echo * (1 + 0.5 * torch.linspace(-1, 1, 48) ** 4))
     compensation = Compensation(Likelihood(capture))
-    detector = make_estimator(capture, "ml", 0.005, propagation="plane-wave").detector(compensation)
+    detector = make_estimator(capture, "ml", 0.005, propagation="plane-wave").explainer.detector(compensation)
     kinds = [kind for kind in compensation.possible if isinstance(kind, Transient)]
     scores = score_tests(detector.first_round(detector.start()), kinds)
     assert all(score.gain > 100 and score.decoy == pytest.approx(score.gain, rel=0.2) for score in scores)

@@ -174,7 +174,7 @@ def test_relax_ends_at_the_maximum_of_the_likelihood_or_at_its_reach(reach):
 
 
 def test_the_two_steps_find_a_weak_target_beside_a_strong_one_off_the_grid_without_the_detector(monkeypatch):
-    monkeypatch.setattr(estimator, "Detector", None)
+    monkeypatch.setattr(estimator, "Explainer", None)
     found = summary(scattered(3, 60, 10, (0, 1), small_radar(True, 32)), 4, method="mlikes-relax")
     assert (found["found"], found["false_per_trial"]) == (1, 0) and found["rmse_over_crb"] < 1.5
 

@@ -8,7 +8,7 @@ import torch
 
 import torchmix as tm
 from tests.helpers import places, record
-from torchmix.detection.growth import Growth
+from torchmix.detection.growth import Singly
 from torchmix.detection.waves import ChannelSpace
 from torchmix.model.codes import code_period
 from torchmix.model.steering import Steering
@@ -130,7 +130,7 @@ def test_the_period_of_a_code(kind, period):
 
 
 def test_a_search_that_runs_out_of_rounds_says_so(monkeypatch):
-    monkeypatch.setattr(Growth, "explore", lambda self, fit, most: fit)
+    monkeypatch.setattr(Singly, "explore", lambda self, fit, most: fit)
     assert tm.estimate(record()).status == "max_iterations"
 
 

@@ -9,9 +9,9 @@ from scipy.constants import speed_of_light
 
 import torchmix as tm
 from tests.helpers import literal_atom, mask, relative_error
-from torchmix.fitting.clutter import Clutter
+from torchmix.compensation.priors import possible_impairments
+from torchmix.fitting.cells import CellObjective
 from torchmix.fitting.gram import GramObjective
-from torchmix.fitting.hardware import possible_impairments
 from torchmix.receiver.information import of_readings, sign_keeps
 from torchmix.receiver.likelihood import Likelihood
 from torchmix.scenes.prior import ScatteredTargets, ScenePrior
@@ -130,16 +130,24 @@ def test_the_bound_is_batched_and_differentiable():
 
 def test_the_fits_gradient_matches_finite_differences_with_every_impairment():
     likelihood, rng = Likelihood(recorded(FMCW, bits=2, step=2.0)), torch.Generator().manual_seed(0)
-    steering, site = likelihood.fitted_steering(), torch.tensor([[0.3, 1.0]]).double()
-    gains, spread = torch.ones(1, 4, 2, dtype=torch.complex128) / 9, site.new_tensor([0.07])
-    clutter = Clutter(site, site.new_tensor([steering.axes.cell[1:]]), gains, spread, 0 * spread)
-    objective = GramObjective(likelihood, steering, None, possible_impairments(likelihood), clutter)
+    objective = GramObjective(likelihood, likelihood.fitted_steering(), None, possible_impairments(likelihood))
     start = 0.3 * torch.rand(10 + objective.errors + 1, dtype=torch.float64, generator=rng)
-    sizes = [10, *(kind.size for kind in objective.impairments), clutter.size, 1]
+    assert_gradient(objective, start, [10, *(kind.size for kind in objective.impairments), 1])
+
+
+@pytest.mark.parametrize("propagation", ["plane-wave", "exact"])
+def test_the_gradient_of_a_fit_of_cells_matches_finite_differences(propagation):
+    likelihood, rng = Likelihood(recorded(FMCW, bits=2, step=2.0)), torch.Generator().manual_seed(0)
+    objective = CellObjective(likelihood, likelihood.steering_on(likelihood.axes, propagation).centred())
+    places = torch.tensor([0, 0, 0.3, -1, 1, 2.5]).double()  # two cells' unused directions, Dopplers and delays
+    assert_gradient(objective, torch.cat([places, 0.3 * torch.rand(33, generator=rng).double()]), [6, 32, 1])
+
+
+def assert_gradient(objective, start, sizes):
     some = torch.cat([block[:: 1 + 2 * (len(block) // 24)] for block in torch.arange(len(start)).split(sizes)])
     steps = 1e-6 * torch.eye(len(start)).double()[some]
     costs = [[objective.evaluate(start + d * side, 10, 0).cost for side in (1, -1)] for d in steps]
-    numeric = (torch.tensor(costs) @ site.new_tensor([1, -1])) / 2e-6
+    numeric = (torch.tensor(costs) @ start.new_tensor([1, -1])) / 2e-6
     assert relative_error(objective.evaluate(start, 10, 0).gradient[some], numeric) < 2e-3
 
 

@@ -12,7 +12,6 @@ from torchmix.detection.decoding import Decoder
 from torchmix.detection.matching import Candidates, matched
 from torchmix.detection.thresholds import Thresholds
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.impairments import ChannelErrors
 from torchmix.fitting.settings import ALIAS_BEAM, FINE, NEAR_ALIAS, PLAUSIBLE, ROUGH, RULED_OUT, SMALL_GAIN, Effort
 from torchmix.model.axes import DOPPLER
 from torchmix.model.phases import wrap
@@ -39,8 +38,6 @@ class Aliases:
 
     def settle(self, fit: Fit, thorough: bool) -> tuple[Fit, Listing]:
         """Move targets between lobes while that pays. If `thorough`, several may move together."""
-        if not fit.grows_singly:
-            return self._settle_at_once(fit)
         rivals: list[Fit] = []
         for _ in range(2 * fit.order):
             rivals = self.rivals(fit, thorough)
@@ -72,14 +69,16 @@ class Aliases:
         refits = fit.refits(fit.with_targets(coords, amplitude), Effort(6, 0.1), levels)
         return sorted((rival for rival in refits if _moved(rival, fit).any()), key=self._standing)
 
-    def with_channel_errors(self, fit: Fit, listing: Listing) -> tuple[Fit, Listing]:
+    def with_channel_errors(
+        self, fit: Fit, listing: Listing, settle: Callable[[Fit, bool], tuple[Fit, Listing]]
+    ) -> tuple[Fit, Listing]:
         """All targets moved at once, which an error of the transmitters' phases can make up for.
 
         The channels must not settle an alias, so among fits that are about as good the slowest is taken.
         """
         axes, offsets = slow_time(fit.local.steering).axes, self._offsets.to(fit.coords)
-        has_errors = any(isinstance(kind, ChannelErrors) for kind in fit.objective.impairments)
-        if not (has_errors and fit.order and self._thresholds.period > 1) or fit.objective.clutter.cells:
+        has_errors = any(kind.mimics_curvature for kind in fit.objective.impairments)
+        if not (has_errors and fit.order and self._thresholds.period > 1):
             return fit, listing
         is_near = (offsets[:, : axes.directions].abs() < offsets.new_tensor(axes.cell[: axes.directions])).all(1)
         fits, steering = [fit], slow_time(fit.local.steering)
@@ -93,7 +92,7 @@ class Aliases:
             fits.append(fit.changed(targets=(coords, amplitude)).polished())
         close = [x for x in fits if self._standing(x) < min(map(self._standing, fits)) + RULED_OUT]
         best = min(close, key=lambda x: float(wrap(x.axes.get(x.coords, DOPPLER)).abs().sum()))
-        best, own = (fit, listing) if best is fit else self.settle(best, thorough=False)
+        best, own = (fit, listing) if best is fit else settle(best, False)
         common = self.listed(best, [x for x in close if x.order == best.order])
         return best, lambda among: _distinct(
             best, [(k, x) for each in (own(among), common) for k, xs in enumerate(each) for x in xs]
@@ -137,9 +136,9 @@ class Aliases:
         across = across * torch.stack([amplitude, -fit.amplitude[target]])[..., None]
         return Moves(target, torch.cat([new, fit.coords[len(axes) :, target]]), amplitude, across, along)
 
-    def _settle_at_once(self, fit: Fit) -> tuple[Fit, Listing]:
+    def settle_each(self, fit: Fit) -> tuple[Fit, Listing]:
         """Where targets hardly couple, all take their best lobes at once."""
-        target, found = self._matched_rivals(fit, [] if fit.is_cluttered else None, 0)
+        target, found = self._matched_rivals(fit, None, 0)
         if len(target) and (best := (found.gain > 1) & ~(target == target[:, None]).tril(-1).any(1)).any():
             coords, amplitude = fit.coords.clone(), fit.amplitude.clone()
             coords[:, target[best]], amplitude[target[best]] = found.coords[:, best], found.amplitude[best]
@@ -175,7 +174,7 @@ class Aliases:
         target, penalty = moves.target[is_open], self._penalty(fit, moves)[is_open]
         owners, which = target.unique(return_inverse=True)
         every = torch.cat([target, owners])
-        members = every[:, None] == torch.arange(fit.sources, device=every.device)
+        members = every[:, None] == torch.arange(fit.order, device=every.device)
         found = matched(
             fit, torch.cat([moves.coords[:, is_open], fit.coords[:, owners]], 1), fit.strength[every], 2, members
         )

@@ -1,5 +1,6 @@
 """Choosing between plane waves and true path lengths, by the likelihood of the echoes that tell them apart best."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -9,9 +10,8 @@ from torchmix.detection.cells import Cells
 from torchmix.detection.matching import matched
 from torchmix.detection.thresholds import Thresholds
 from torchmix.fitting.fit import Fit
-from torchmix.fitting.impairments import ChannelErrors
-from torchmix.fitting.settings import GLANCE, MODEL_VOTERS, ROUGH, TEST_MARGIN
-from torchmix.model.axes import DIRECTIONS, DOPPLER
+from torchmix.fitting.settings import MODEL_VOTERS, ROUGH, TEST_MARGIN
+from torchmix.model.axes import DOPPLER
 from torchmix.model.paths import EXACT, PLANE_WAVE
 from torchmix.model.tensors import abs_squared
 from torchmix.receiver.likelihood import Likelihood
@@ -21,102 +21,69 @@ class ModelChoice:
     def __init__(self, likelihood: Likelihood, thresholds: Thresholds) -> None:
         self._models = {name: likelihood.fitted_steering(name) for name in (PLANE_WAVE, EXACT)}
         self._thresholds, self._weighed, self._is_settled = thresholds, 0.0, False
-        self._channels_tried = self._last_tried = False
         self._voted_on: tuple[object, ...] = ()
 
-    def other(self, fit: Fit, is_last: bool) -> Fit | None:
-        """The fit under the other model, if that is the likelier.
-
-        True paths must win by the margin of a test, and by what their further parameters gain from noise. The vote is
-        repeated whenever the fit has more to say, unless one vote has left no doubt.
-        """
-        if self._is_settled or not fit.sources:
+    def other(self, fit: Fit, is_last: bool, prune: Callable[[Fit], Fit]) -> Fit | None:
+        """The fit under the other model, if that is the likelier."""
+        if self._is_settled or not fit.order:
             return None
-        if curved := self._in_place_of_channel_errors(fit):
-            return curved
-        exact, plane, cells = self._models[EXACT], self._models[PLANE_WAVE], Cells(fit, self._thresholds)
-        stakes = self._migrating(cells) if fit.is_cluttered else fit.strength * self._difference(fit)
-        stakes, voters = stakes.topk(min(MODEL_VOTERS, len(stakes)))
-        # A fault may have swayed the last vote, and clutter has other voters.
-        state = ("clutter",) if fit.is_cluttered else (fit.likelihood, *fit.objective.impairments)
-        if self._voted_on != state:
+        return self._voted(fit, is_last) or (self._tried(fit, prune) if is_last else None)
+
+    def _voted(self, fit: Fit, is_last: bool) -> Fit | None:
+        """True paths must win by the margin of a test, and by what their further parameters gain from noise.
+
+        The vote is repeated whenever the fit has more to say, unless one vote has left no doubt.
+        """
+        exact, plane = self._models[EXACT], self._models[PLANE_WAVE]
+        stakes, voters = (fit.strength * self._difference(fit)).topk(min(MODEL_VOTERS, fit.order))
+        if self._voted_on != (
+            state := (fit.likelihood, *fit.objective.impairments)
+        ):  # a fault may have swayed the last
             self._voted_on, self._weighed = state, 0.0
-        least = 1.1 * self._weighed if is_last or fit.is_cluttered else 4 * self._weighed
-        if not float(stakes.sum()) > max(least, TEST_MARGIN * (10 if fit.is_cluttered else 1 / 10)):
+        if not float(stakes.sum()) > max(self._weighed * (1.1 if is_last else 4), TEST_MARGIN / 10):
             return None
-        self._weighed = float(stakes.sum()) * (2 if fit.is_cluttered else 1)
-        lead = (
-            self._lead(cells, voters[stakes > 0]) - len(voters) * (len(exact.axes) - len(plane.axes)) / 2 - TEST_MARGIN
-        )
+        self._weighed = float(stakes.sum())
+        lead = self._lead(fit, voters) - len(voters) * (len(exact.axes) - len(plane.axes)) / 2 - TEST_MARGIN
         # What is not yet fitted can favour either model by chance, but not by what the models' difference predicts.
-        self._is_settled = lead > max(10 * TEST_MARGIN, self._weighed / 10) and not fit.is_cluttered
+        self._is_settled = lead > max(10 * TEST_MARGIN, self._weighed / 10)
         if (best := EXACT if lead > 0 else PLANE_WAVE) == fit.objective.steering.propagation:
-            self._is_settled |= best == EXACT and fit.is_cluttered
             return None
-        if fit.is_cluttered and best == PLANE_WAVE:  # clutter is no sign of a simulated plane wave
-            self._is_settled = True
-            return None
-        self._is_settled |= fit.is_cluttered
-        coords, amplitude = self._models[best].taken(fit.coords, fit.objective.steering), fit.amplitude
-        # An echo that was out of focus has been fitted in pieces, so it is sought again.
-        clutter, errors = fit.objective.clutter, fit.objective.clutter_errors(fit.parameters)
-        kept = self._walk(fit.axes.get(fit.coords, DOPPLER)) < 1
-        sharp = self._walk(plane.without_array.axes.get(clutter.centre.mT, DOPPLER)) < 1
-        kept_clutter = clutter.select(sharp), clutter.by_cell(errors)[sharp].flatten()
-        targets = coords[:, kept], amplitude[kept]
-        return fit.changed(targets=targets, clutter=kept_clutter, steering=self._models[best], effort=ROUGH)
+        assert exact.paths is not None
+        # An echo that crosses range cells has been fitted in pieces, so it is sought again.
+        kept = fit.axes.get(fit.coords, DOPPLER).abs() * exact.paths.migration(1) < 1
+        coords = self._models[best].taken(fit.coords, fit.objective.steering)
+        return fit.changed(targets=(coords[:, kept], fit.amplitude[kept]), steering=self._models[best], effort=ROUGH)
 
-    def last_trial(self, fit: Fit) -> Fit | None:
-        """Once, true paths for a plane-wave fit in which further points of a cell may stand for what those add."""
-        steering, exact = fit.objective.steering, self._models[EXACT]
-        if self._last_tried or steering.paths or fit.objective.clutter.cells or fit.order < 2:
-            return None
-        cells, stakes = Cells(fit, self._thresholds), fit.strength * self._difference(fit)
-        # A derivative's worth of difference takes a pair of points that partly cancel, so they can be the stronger.
-        most = torch.minimum(10 * stakes, fit.strength / 10)
-        cosines = fit.coords[: fit.axes.directions]
-        beams = fit.axes.only(DIRECTIONS).apart(cosines, cosines)
-        is_made = ((torch.maximum(cells.apart(cells.sites), beams) < 1.5) & (fit.strength < most[:, None])).any(0)
-        if not is_made.any():
-            return None
-        self._last_tried = True
-        targets = exact.taken(fit.coords, steering)[:, ~is_made], fit.amplitude[~is_made]
-        return fit.changed(targets=targets, steering=exact, effort=GLANCE)
+    def _tried(self, fit: Fit, prune: Callable[[Fit], Fit]) -> Fit | None:
+        """Further points or hardware terms can take up what true paths add, and so spoil the vote.
 
-    def _in_place_of_channel_errors(self, fit: Fit) -> Fit | None:
-        """Those can take up the curved wavefront of one near target, which then has no vote. So it gets one refit."""
-        steering, cost = fit.objective.steering, self._thresholds.model_cost
-        has_errors = any(isinstance(kind, ChannelErrors) for kind in fit.objective.impairments) and fit.axes.directions
-        if self._channels_tried or steering.paths or fit.is_cluttered or not has_errors:
-            return None
-        self._channels_tried, curved = True, self.refocused(fit)
-        self._is_settled = cost(curved) < cost(fit) - TEST_MARGIN
-        return curved if self._is_settled else None
-
-    def refocused(self, fit: Fit) -> Fit:
-        """On true paths and without channel errors, with the strongest target sought again in its range-Doppler cell.
-
-        Out of focus, its beam is a few cells wide, and a plane wave may have settled anywhere in that.
+        So a plane-wave fit that has either gets one refit on true paths without them.
         """
-        others = [kind for kind in fit.objective.impairments if not isinstance(kind, ChannelErrors)]
-        steering, exact = fit.objective.steering, self._models[EXACT]
-        coords, amplitude, near = (
-            exact.taken(fit.coords, steering).clone(),
-            fit.amplitude.clone(),
-            fit.strength.argmax(),
-        )
-        cells = torch.diag(coords.new_tensor(exact.axes.cell))[:, : exact.axes.directions, None]
-        starts = coords[:, near, None] + (cells * torch.linspace(-3, 3, 13).to(coords)).flatten(1)
-        members = (torch.arange(fit.order, device=near.device) == near).expand(starts.shape[1], -1)
-        found = matched(fit, exact.axes.confined(starts), fit.strength[near].expand(len(members)), 1, members, exact)
-        coords[:, near], amplitude[near] = (x[..., found.gain.argmax()] for x in found[:2])
-        return fit.changed(impairments=others, targets=(coords, amplitude), steering=exact, effort=ROUGH)
-
-    def _walk(self, doppler: Tensor) -> Tensor:
-        """The range cells that an echo crosses in a frame."""
-        paths = self._models[EXACT].paths
-        assert paths is not None
-        return doppler.abs() * paths.migration(1)
+        steering, exact, cells = fit.objective.steering, self._models[EXACT], Cells(fit, self._thresholds)
+        stakes = fit.strength * self._difference(fit)
+        is_made = (
+            (cells.apart(cells.sites) < 1.5)
+            & (fit.strength < fit.strength[:, None])
+            & (fit.strength < 10 * stakes[:, None])
+        ).any(0)
+        terms = [kind for kind in fit.objective.impairments if not kind.mimics_curvature]
+        if steering.paths or not (is_made.any() or len(terms) < len(fit.objective.impairments)):
+            return None
+        self._is_settled, coords, amplitude = True, exact.taken(fit.coords, steering).clone(), fit.amplitude.clone()
+        if exact.axes.directions:
+            # Out of focus, a near target's beam is a few cells wide, and a plane wave may have settled anywhere in it.
+            near, steps = (
+                stakes.argmax(),
+                torch.diag(coords.new_tensor(exact.axes.cell))[:, : exact.axes.directions, None],
+            )
+            starts = exact.axes.confined(
+                coords[:, near, None] + (steps * torch.linspace(-3, 3, 13).to(coords)).flatten(1)
+            )
+            members = (is_made & cells.near[near]).index_fill(0, near, True).expand(starts.shape[1], -1)
+            found = matched(fit, starts, fit.strength[near].expand(len(members)), 1, members, exact)
+            coords[:, near], amplitude[near] = (x[..., found.gain.argmax()] for x in found[:2])
+        trial = prune(fit.changed(None, terms, (coords[:, ~is_made], amplitude[~is_made]), exact, ROUGH))
+        return trial if self._thresholds.model_cost(trial) < self._thresholds.model_cost(fit) else None
 
     def _difference(self, fit: Fit) -> Tensor:
         """(target,): the share of each echo by which the models differ, beyond what a range or a Doppler takes up."""
@@ -129,35 +96,17 @@ class ModelChoice:
         phase = phase - phase.mean((2, 3), keepdim=True)
         return (phase - phase.mean((1, 2), keepdim=True)).square().mean((1, 2, 3)).clamp_max(1).to(fit.coords)
 
-    def _migrating(self, cells: Cells) -> Tensor:
-        """(source,) nats that migration would put out of focus, over the level of each cell's diffuse rest."""
-        doppler, spread = cells.axes.get(cells.sites, DOPPLER), cells.fit.objective.clutter.spread
-        level = torch.nn.functional.pad(cells.space.level(spread), (cells.fit.order, 0), value=1)
-        # Within a cell, a walk of w cells still moves about w squared of a fast echo into its neighbours.
-        share = self._walk(1.5 * doppler).square()
-        is_at_stake = (share >= 1) | self._thresholds.is_fast(cells.axes, cells.sites)
-        return cells.energy / level * share.clamp_max(1) * is_at_stake
-
-    def _lead(self, cells: Cells, voters: Tensor) -> float:
-        """The nats by which true paths explain some sources better, each matched by itself as one point."""
-        fit, own, energy = cells.fit, cells.fit.local.steering, cells.energy[voters]
-        members = voters[:, None] == torch.arange(fit.sources, device=voters.device)
-        if fit.is_cluttered:  # the echo is in pieces, and perhaps at a wrong alias
-            members = cells.apart(cells.sites[:, voters]) < 3
-            options = cells.explained(cells.centres(voters, members), energy, members, 1)
-            coords = cells.coords(options.explanations, options.sites)[..., 0].flatten(0, 1).mT
-            whole = members.to(energy) @ cells.energy
-        else:
-            coords = fit.coords[:, voters]
-            whole = abs_squared(cells.vectors(cells.sites[:, voters], energy, members)).sum(1)
-        tries, gains = coords.shape[1] // len(voters), []
-        for model in self._models.values():
-            steering = model.with_gains(own.rx_gains, own.tx_gains)
-            every = (x.repeat_interleave(tries, 0) for x in (energy, members))
-            found = matched(fit, model.taken(coords, own), next(every), 3, next(every), steering)
-            gains.append(found.gain.view(-1, tries).amax(1))
-        # What neither model explains of a cell is noise, which the further parameters of true paths gain from. In
-        # clutter it is spread over the eight cells around too.
-        rest, lead = (whole - torch.maximum(*gains)).clamp_min(0), gains[1] - gains[0]
-        level = 1 + rest / (cells.space.size * (1 + 8 * fit.is_cluttered))
-        return float(torch.where((lead > 0) | fit.is_cluttered, lead / level, lead).sum())
+    def _lead(self, fit: Fit, voters: Tensor) -> float:
+        """The nats by which true paths explain some points better, each matched by itself."""
+        cells, own, energy = Cells(fit, self._thresholds), fit.local.steering, fit.strength[voters]
+        members = voters[:, None] == torch.arange(fit.order, device=voters.device)
+        plane, exact = (
+            matched(
+                fit, x.taken(fit.coords[:, voters], own), energy, 3, members, x.with_gains(own.rx_gains, own.tx_gains)
+            ).gain
+            for x in self._models.values()
+        )
+        # What neither model explains of a cell is noise, which the further parameters of true paths gain from.
+        rest = abs_squared(cells.vectors(cells.sites[:, voters], energy, members)).sum(1) - torch.maximum(plane, exact)
+        level = 1 + rest.clamp_min(0) / cells.space.size
+        return float(torch.where(exact > plane, (exact - plane) / level, exact - plane).sum())

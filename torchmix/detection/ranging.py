@@ -18,11 +18,12 @@ from torchmix.parallel import map_blocks
 
 
 class Ranging:
-    """Two bins to a range cell, up to the unambiguous range."""
+    """Two bins to a range cell, up to the unambiguous range. A chirp that `is_tapered` gets Hann's window."""
 
-    def __init__(self, radar: Radar, steering: Steering) -> None:
+    def __init__(self, radar: Radar, steering: Steering, is_tapered: bool = False) -> None:
         self._fast, samples = steering.fast, steering.fast_samples
-        self._like = steering.pulse
+        self._like, self._is_tapered = steering.pulse, is_tapered and radar.waveform is None
+        self.window = hann(samples, self._is_tapered, steering.pulse.device)
         is_coarse = steering.axes.cell_of(DELAY) > 1.8 * 2 * math.pi / samples
         self.period = samples if is_coarse else 2 * samples  # bins in a whole turn of the delay
         self.count = self.period // 2 + 1 if radar.real_sampling else self.period
@@ -32,7 +33,7 @@ class Ranging:
         """(rx, pulse, fast) to (bin, waveform, rx, pulse), in focus for targets near this Doppler."""
         if self._fast is None:
             return samples.movedim(-1, 0)[:, None]
-        shift = None
+        samples, shift = samples * self.window if self._is_tapered else samples, None
         if paths is not None and doppler:  # the keystone: each pulse is moved back to the range of the middle one
             shift = phasor(torch.outer(-doppler * paths.half_band * paths.time.to(self._fast.sample), self._fast.band))
         compress = partial(self._fast.compress, delays=self.period, doppler=doppler, shift=shift)
@@ -56,8 +57,14 @@ class Ranging:
         if self._fast is None:
             return self._like.new_ones(1)
         offset = self._fast.sample.new_full((1,), math.pi / self.period)
-        pulses = self._fast.factor(0 * offset, offset)[0, 0, 0]
+        pulses = self._fast.factor(0 * offset, offset)[0, 0, 0] * self.window
         profile = abs_squared(self._fast.compress(pulses, self.period)).sum((1, 2))
         profile = torch.maximum(profile, profile.flip(0).roll(1))[: self.period // 2 + 1] / profile.max()
         steps = torch.arange(self.period, device=profile.device)
         return profile.flip(0).cummax(0).values.flip(0)[torch.minimum(steps, self.period - steps)]
+
+
+def hann(count: int, is_tapered: bool, device: torch.device) -> Tensor:
+    """A window lowers the sidelobes of a tone. Those of a random code it would only raise, so that gets ones."""
+    taper = torch.hann_window(count + 2, periodic=False, dtype=torch.float32, device=device)[1:-1]
+    return taper if is_tapered and count > 4 else torch.ones_like(taper)

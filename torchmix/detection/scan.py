@@ -14,8 +14,8 @@ from torchmix.detection.beams import Beams, local_maximum, peak_offset
 from torchmix.detection.matching import Candidates, beside, matched, scored
 from torchmix.detection.ranging import Ranging
 from torchmix.detection.thresholds import Thresholds
-from torchmix.diagnosis.floor import local_floors
 from torchmix.fitting.fit import Fit
+from torchmix.fitting.floor import local_floors
 from torchmix.fitting.settings import BATCH_SPAN, LEAST_NOVELTY, SCAN_CELLS
 from torchmix.model.axes import DELAY, DOPPLER
 from torchmix.model.codes import leaves_tones
@@ -36,20 +36,18 @@ class Scan:
         ranked = max(count * channels // 96, SCAN_CELLS // (4 * self._beams.cells))
         self._last_bins = min(count, ranked, 16 * SCAN_CELLS // self._beams.cells + 1) if self._has_tones else count
 
-    def candidates(self, fit: Fit, count: int = 8) -> tuple[Candidates, Tensor]:
-        """Best first, each with the nats by which it is predicted to pass its threshold.
+    def rivals(self, fit: Fit, count: int = 8) -> tuple[Candidates, Tensor]:
+        """The best few places for one more point in a range bin, best first, with the nats by which each passes."""
+        power = self._novel_power(fit)
+        bins, columns = _peaks(score := power.amax(0, keepdim=True), 0, count)
+        coords = self._sites(fit, score, bins, columns)
+        coords[: fit.axes.directions] = self._beams.peak(power[:, columns].mT)
+        # Beside a known target the grid is too coarse to show a second one.
+        coords = torch.cat([coords, beside(fit).flatten(1)], 1)
+        return self._ranked(fit, scored(fit, coords), fit.axes.apart(coords, fit.coords), 1)
 
-        For a fit that grows singly these are rivals: the best few places for one more. Otherwise they are
-        a batch that can be added together: all that pass, and that no stronger one can have caused.
-        """
-        if fit.grows_singly:
-            power = self._novel_power(fit)
-            bins, columns = _peaks(score := power.amax(0, keepdim=True), 0, count)
-            coords = self._sites(fit, score, bins, columns)
-            coords[: fit.axes.directions] = self._beams.peak(power[:, columns].mT)
-            # Beside a known target the grid is too coarse to show a second one.
-            coords = torch.cat([coords, beside(fit).flatten(1)], 1)
-            return self._ranked(fit, scored(fit, coords), fit.axes.apart(coords, fit.coords), 1)
+    def batch(self, fit: Fit) -> tuple[Candidates, Tensor]:
+        """Likewise, points that can be added together: all that pass, and that no stronger one can have caused."""
         for thorough in (False, True)[self._last_bins * self._beams.cells <= SCAN_CELLS :]:
             score, energy = self._map(fit, thorough)
             # On the grid a peak shows 0.8 of its gain along each axis, in all but the worst corners.
@@ -151,11 +149,8 @@ class Scan:
             )
 
         sidelobes = torch.cat(map_blocks(from_stronger, range(0, len(gain), 128)))
-        # The strongest harmonic of a target with a share s of the power is about s^2 / 9 of it.
-        share = min(2 * float(gain.sum()) / fit.readings, 1) * bool(fit.objective.cells)
-        return gain > torch.maximum(4 * sidelobes, gain[0] * max(share**2 / 8, 1 / BATCH_SPAN)).clamp_max(
-            0.999 * gain[0]
-        )
+        faintest = gain[0] * max(fit.harmonic_share(float(gain.sum())), 1 / BATCH_SPAN)
+        return gain > torch.maximum(4 * sidelobes, faintest).clamp_max(0.999 * gain[0])
 
     def _sites(self, fit: Fit, score: Tensor, bins: Tensor, columns: Tensor) -> Tensor:
         """(axis, peak), with the range and the Doppler of the tops of some peaks of the map."""
@@ -172,8 +167,6 @@ class Scan:
         """From (axis, peak) `_sites` with their gains on the grid: each with its direction, in its best alias."""
         if not (count := len(gain)):
             return Candidates(sites, fit.amplitude[:0], gain.to(sites))
-        if fit.is_cluttered:  # the direction and the alias are then sought again, in the channels of the whole cell
-            return self._directed(fit, sites, gain, energy)
         # The grid can lose more of a peak than a wrong Doppler alias does, so the aliases are compared off the grid.
         period, doppler = self._thresholds.period, fit.axes.directions
         sites, gain = sites.repeat(1, period), gain.repeat(period)

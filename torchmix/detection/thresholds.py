@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmix.diagnosis.evidence import nuisance_cost
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.settings import RULED_OUT, SPLIT_TESTS
 from torchmix.model.axes import DELAY, DOPPLER, Axes, U, W
@@ -82,8 +81,10 @@ class Thresholds:
 
     def model_cost(self, fit: Fit) -> float:
         """A fit's negative log evidence. A strong target adds Occam's factors to its threshold."""
-        occam = float((fit.strength / self.detection).clamp_min(1).log().sum()) * (fit.axes.located + 2) / 2
-        return nuisance_cost(fit) + self.total(fit) + occam
+        parameters = fit.axes.located + 2 * fit.objective.amplitudes
+        occam = float((fit.strength / self.detection).clamp_min(1).log().sum()) * parameters / 2
+        occam += fit.order * (fit.objective.amplitudes - 1)  # what further gains take from noise
+        return fit.nuisance_cost + self.total(fit) + occam
 
 
 def _phase_spreads(steering: Steering) -> list[float]:

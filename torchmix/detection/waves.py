@@ -28,7 +28,6 @@ class Explanations(NamedTuple):
     clean_cost: Tensor  # without
     level: Tensor  # the rest and the noise, over the noise
     waves: Tensor
-    occam: Tensor  # the waves' share of the costs
     rest: Tensor  # (..., dimension) what the waves leave
     amplitude: Tensor  # (..., wave)
     cosines: Tensor  # (..., wave, direction)
@@ -71,12 +70,10 @@ class ChannelSpace:
         """The inverse of `of_gains`."""
         return (vectors @ self._inverse.mH).unflatten(-1, self._pairs)
 
-    def spread(self, level: Tensor) -> Tensor:
-        """The deviation of the gains' real parts, in a diffuse rest of this level."""
-        return ((level - 1) / (2 * self._best_power)).sqrt()
-
-    def level(self, spread: Tensor) -> Tensor:
-        return 1 + 2 * self._best_power * spread.square()
+    def rank(self, vectors: Tensor, least: Tensor) -> Tensor:
+        """(cell,) of the (rx, tx) gains, in parts of over `least` (cell,) nats: one for each path out and back."""
+        weights = (self._power.view(self._pairs) * self._best_power).mean(1, keepdim=True).sqrt()
+        return (torch.linalg.svdvals(self.gains(vectors) * weights).square() > least[:, None]).sum(1)
 
     def softening(self, level: Tensor) -> Tensor:
         """(..., dimension) factors that whiten a diffuse rest of this level together with the noise."""
@@ -90,50 +87,53 @@ class ChannelSpace:
         """A wave's real parameters are each known to one part in the root of its energy, and it may be in any cell."""
         return (1 + len(self._slopes) / 2) * (1 + energy.log1p()) + self._places
 
-    def judge(self, rest: Tensor, energy: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The costs with and without a diffuse rest, its level and the waves' share, from (..., wave) energies."""
-        occam, power = self.occam(energy).sum(-1), abs_squared(rest)
-        share = 1 - (1 + len(self._slopes) / 2) * energy.shape[-1] / self.size  # of the dimensions, which the rest has
-        levels, precision, log_det = self._diffuse
-        cost, best = (share * log_det + power @ precision.mT).min(-1)
-        return occam + (cost if share > 0 else math.inf), occam + power.sum(-1), levels[best], occam
-
-    def explain(self, vectors: Tensor, most: int, starts: int = 1, level: Tensor | None = None) -> Explanations:
+    def explain(self, vectors: Tensor, most: int, starts: int = 1, lost: Tensor | None = None) -> Explanations:
         """(cell, start and count, ...): (cell, dimension) vectors by 1 to `most` waves, added greedily.
 
-        The first wave is tried at each of so many highest peaks. Waves are fitted as if a diffuse rest of this (cell,)
-        `level` were noise.
+        The first wave is tried at each of so many highest peaks. `lost` (cell,) is energy that none can explain.
         """
         cells, grid, atoms = len(vectors), self._grid.cosines.mT, self._atoms
-        soft = self.softening(torch.ones_like(vectors[:, 0].real) if level is None else level)
+        soft, lost = (
+            self.softening(self.level_beside_one_wave(vectors)),
+            0 * vectors[:, 0].real if lost is None else lost,
+        )
+        soft = soft / soft.amin(1, keepdim=True)  # so that a nat stays about a nat
         energy = soft.square() @ abs_squared(atoms).mT + 1e-30
         score = abs_squared((vectors * soft.square()) @ atoms.mH) / energy
         first = (score * self.is_peak(score)).topk(min(starts, len(grid))).indices
-        vectors, soft, energy = (x.repeat_interleave(first.shape[1], 0) for x in (vectors, soft, energy))
+        vectors, soft, energy, lost = (x.repeat_interleave(first.shape[1], 0) for x in (vectors, soft, energy, lost))
         cosines, options = grid[first.reshape(-1, 1)], []
         for count in range(1, most + 1):
             cosines, waves, amplitude = self._polished(vectors * soft, cosines, soft)
             rest = vectors - (amplitude[:, None] @ waves)[:, 0]
-            cost, clean, own_level, occam = self.judge(rest, abs_squared(amplitude) * abs_squared(waves).sum(-1))
+            left = abs_squared(rest) + lost[:, None] * (self._power / self._power.sum())
+            judged = self._judge(left, abs_squared(amplitude) * abs_squared(waves).sum(-1))
             padded = (torch.nn.functional.pad(x, (0, 0, 0, most - count)) for x in (amplitude[..., None], cosines))
             counts = torch.full_like(first.flatten(), count)
-            options.append(
-                Explanations(cost, clean, own_level, counts, occam, rest, next(padded)[..., 0], next(padded))
-            )
+            options.append(Explanations(*judged, counts, rest, next(padded)[..., 0], next(padded)))
             if count < most:
                 span = torch.linalg.qr((waves * soft[:, None]).mT).Q.mT * soft[:, None]
-                left = 1.001 * energy - abs_squared(span @ atoms.mH).sum(1)
-                best = (abs_squared((rest * soft.square()) @ atoms.mH) / left).argmax(1)
+                novel = 1.001 * energy - abs_squared(span @ atoms.mH).sum(1)
+                best = (abs_squared((rest * soft.square()) @ atoms.mH) / novel).argmax(1)
                 cosines = torch.cat([cosines, grid[best, None]], 1)
         return Explanations(
             *(torch.stack(x, 1).unflatten(0, (cells, -1)).flatten(1, 2) for x in zip(*options, strict=True))
         )
 
+    def _judge(self, left: Tensor, energy: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The costs with and without a diffuse rest, and its level, from (..., dimension) and (..., wave) energies."""
+        occam = self.occam(energy).sum(-1)
+        share = 1 - (1 + len(self._slopes) / 2) * energy.shape[-1] / self.size  # of the dimensions, which the rest has
+        levels, precision, log_det = self._diffuse
+        cost, best = (share * log_det + left @ precision.mT).min(-1)
+        return occam + (cost if share > 0 else math.inf), occam + left.sum(-1), levels[best]
+
     def level_beside_one_wave(self, vectors: Tensor) -> Tensor:
-        """(cell,) of the diffuse rest, with the wave on the grid."""
+        """(cell,) of the diffuse rest, with the wave on the grid. Waves are fitted as if that rest were noise."""
         energy, match = abs_squared(self._atoms).sum(1) + 1e-30, vectors @ self._atoms.mH
         gain, best = (abs_squared(match) / energy).max(1, keepdim=True)
-        return self.judge(vectors - match.gather(1, best) / energy[best] * self._atoms[best[:, 0]], gain)[2]
+        rest = vectors - match.gather(1, best) / energy[best] * self._atoms[best[:, 0]]
+        return self._judge(abs_squared(rest), gain)[2]
 
     def is_peak(self, score: Tensor) -> Tensor:
         """Of (..., beam) scores."""

@@ -10,20 +10,19 @@ from torch import Tensor
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.settings import SIDEBAND_SHARE
 from torchmix.model.axes import DELAY, DOPPLER
+from torchmix.model.finding import Fault
 from torchmix.model.phases import wrap
 
-OF_THE_SWEEP, OF_VIBRATION = "sidebands from the sweep", "sidebands from vibration"
 
-
-def sidebands(fit: Fit, std: Tensor) -> dict[str, Tensor]:
+def sidebands(fit: Fit, std: Tensor) -> dict[Fault, Tensor]:
     """By cause, the (target,) strength of each sideband over its echo's, and zero for the other targets."""
-    if fit.order < 3 or fit.objective.clutter.cells or (fit.is_cluttered and fit.objective.is_dense):
+    if fit.order < 3:
         return {}
     located, size, found = fit.axes.located, fit.amplitude.abs(), {}
     gaps = wrap(fit.coords[:located, None] - fit.coords[:located, :, None])  # (axis, echo, sideband)
     slack = 4 * std[:located] + 0.02 * std.new_tensor(fit.axes.cell[:located])[:, None]
     is_level, share = gaps.abs() < slack[:, None], (size / size[:, None]).square()
-    for name, axis in ((OF_THE_SWEEP, DELAY), (OF_VIBRATION, DOPPLER)):
+    for name, axis in ((Fault.SWEEP_SIDEBANDS, DELAY), (Fault.VIBRATION_SIDEBANDS, DOPPLER)):
         if axis not in fit.axes:
             continue
         along = fit.axes.names.index(axis)

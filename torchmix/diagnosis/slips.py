@@ -8,7 +8,7 @@ import torch
 from scipy.special import betainc
 
 from torchmix.fitting.settings import TEST_LEVEL
-from torchmix.model.finding import Finding
+from torchmix.model.finding import Fault, Finding
 from torchmix.model.radar import Radar
 from torchmix.receiver.capture import Capture
 
@@ -101,9 +101,4 @@ def mirror_finding(radar: Radar, ranges: Sequence[float]) -> Finding | None:
     chance = betainc(count - rank, rank + 1, max(1 - nearest, 0)) * farther
     if min(nearest, 1 - farther) < 0.5 or not chance < 10 * TEST_LEVEL:
         return None
-    return Finding(
-        "I and Q perhaps swapped",
-        f"the echoes lie beyond {math.floor(100 * nearest)}% of the largest range, and the "
-        "strongest is among the farthest. If that is not so, ranges, angles and speeds are all mirrored. Exchange I "
-        "and Q, and check the sign of the chirp's slope",
-    )
+    return Finding(Fault.SWAPPED_IQ, math.floor(100 * nearest))

@@ -16,13 +16,11 @@ from torch import Tensor
 from torchmix.fitting.settings import DEAD_GAIN, LEAKAGE_CELLS, PLANE_SHARE, SURVEYED_CELLS
 from torchmix.model.axes import DIRECTIONS
 from torchmix.model.fast_time import FastTime
-from torchmix.model.finding import Finding
+from torchmix.model.finding import Fault, Finding
 from torchmix.model.phases import wrap
 from torchmix.model.tensors import abs_squared
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
-
-WRONG_ORDER = "antennas in another order"
 
 
 class Survey(NamedTuple):
@@ -104,14 +102,7 @@ def _dead_transmitters(capture: Capture, likelihood: Likelihood, gains: Tensor) 
     valid = capture.present if capture.valid is None or capture.valid.ndim < 3 else capture.valid.cpu()
     amended.valid = valid & (is_kept if valid.ndim == 2 else is_kept[:, None])
     return Rewiring(
-        Finding(
-            "dead transmitters",
-            f"no echo comes from transmitter {', '.join(map(str, dead.nonzero()[:, 0].tolist()))}. The "
-            "others were used alone, which widens the beam and can leave speeds ambiguous. Check that it is "
-            "switched on",
-        ),
-        trial,
-        (amended,),
+        Finding(Fault.DEAD_TRANSMITTERS, evidence={"transmitter": dead.nonzero()[:, 0].tolist()}), trial, (amended,)
     )
 
 
@@ -157,12 +148,7 @@ def _miswired(capture: Capture, likelihood: Likelihood, gains: Tensor, is_still:
     if isinstance(which, tuple):
         side = "tx_positions" if what == "transmitters" else "rx_positions"
         return Rewiring(
-            Finding(
-                WRONG_ORDER,
-                f"the echoes are plane waves only if the {what} at the stated positions are numbers "
-                f"{', '.join(map(str, which))}. As stated, the angles are wrong, so all points are suspects. Check "
-                f"the order of the {what}, and where the frame was cut",
-            ),
+            Finding(Fault.WRONG_ORDER, evidence={"side": what, "antennas": which}),
             _with_radar(capture, **{side: getattr(capture.radar, side)[[which.index(k) for k in sorted(which)]]}),
             is_still=bool(is_still.any()),
         )
@@ -170,17 +156,8 @@ def _miswired(capture: Capture, likelihood: Likelihood, gains: Tensor, is_still:
     ties = [k for (kind, k, _), own in zip(options, ratio, strict=True) if kind == what and own <= 1.5 * ratio.min()]
     ties = [which] if (transmitters if what == "transmitter" else receivers) == 2 else ties
     amended = tuple(_inverted(capture, what, k) for k in ties if isinstance(k, int))
-    doubt = "The data cannot tell which, so each point lists the other angles" if len(ties) > 1 else "That was assumed"
-    return Rewiring(
-        Finding(
-            f"an inverted {what}",
-            f"the echoes make sense only with the sign of {what} {' or '.join(map(str, ties))} "
-            f"reversed. {doubt}. State it in the radar's gains, or run torchmix calibrate with a reflector",
-        ),
-        amended[0],
-        amended,
-        bool(is_still.any()),
-    )
+    kind = Fault.INVERTED_TRANSMITTER if what == "transmitter" else Fault.INVERTED_RECEIVER
+    return Rewiring(Finding(kind, evidence={"antennas": ties}), amended[0], amended, bool(is_still.any()))
 
 
 def _inverted(capture: Capture, what: str, which: int) -> Capture:

@@ -15,7 +15,7 @@ from torchmix.fitting.local import Local, Terms
 from torchmix.fitting.objective import Evaluation, Objective, Parameters
 from torchmix.linalg import information_factor, log_det, solve_lower
 from torchmix.model.factors import Factors
-from torchmix.model.tensors import real_parts
+from torchmix.model.tensors import abs_squared, real_parts
 from torchmix.receiver.readings import Expansion
 
 
@@ -56,11 +56,15 @@ class DenseObjective(Objective):
     def information(self, at: Evaluation) -> Tensor:
         return at.curvature
 
-    def localize(self, at: Evaluation, information: Tensor) -> Local:
+    def strength(self, at: Evaluation) -> Tensor:
+        coords, amplitude = self.split(at.vector)[:2]
+        return abs_squared(amplitude) * at.curvature.diagonal()[coords.numel() :][: len(amplitude)] / 2
+
+    def localize(self, at: Evaluation) -> Local:
         parameters = self.split(at.vector)
         last, self._last = self._last, None
         echo, signal, terms, jacobian = last[1] if last and last[0] is at.vector else self._linearize(parameters)
-        factor, whitening = information_factor(information), self.likelihood.whitening(parameters.eta)
+        factor, whitening = information_factor(at.curvature), self.likelihood.whitening(parameters.eta)
         spread = solve_lower(factor, self._rows(jacobian, whitening, terms.lever))
         slope = terms.slope - solve_lower(factor, at.gradient[:, None])[:, 0] @ spread * terms.curvature
         leverage = spread[:-1].square().sum(0) * terms.curvature
@@ -102,10 +106,6 @@ class DenseObjective(Objective):
         signal = echo = factors.echo(amplitude).view(*amplitude.shape[:-1], *shape)
         rows = [*(slope[..., 0, 0, :, :] * size for slope in factors.slopes if slope is not None), atoms, atoms * 1j]
         if self.errors:
-            by_clutter: list[Tensor] = []
-            if self.clutter.cells:
-                echoes, by_clutter = self._clutter(parameters)
-                signal = echo = echo + echoes.sum(-3)
             errors = self.errors_of(parameters)
             own = {x: self._channel_rows(x, factors, parameters) for x in errors if not isinstance(x, Distortion)}
             for distortion in self.distortions:
@@ -113,10 +113,10 @@ class DenseObjective(Objective):
                 through = partial(
                     distortion.derivative, signal[..., None, :, :], [x[..., None, :, :] for x in patterns]
                 )
-                rows, by_clutter = list(map(through, rows)), list(map(through, by_clutter))
+                rows = list(map(through, rows))
                 own = {kind: through(x) for kind, x in own.items()} | {distortion: distortion.rows(signal)}
                 signal = distortion.applied(signal, patterns)
-            rows += [own[kind] for kind in self.impairments] + by_clutter
+            rows += [own[kind] for kind in self.impairments]
         return _Linearized(
             echo, signal, self.likelihood.expand(signal, parameters.eta), real_parts(torch.cat(rows, -3))
         )
@@ -126,26 +126,9 @@ class DenseObjective(Objective):
         echoes = factors.transmitter_echoes(parameters.amplitude, self.steering.code)
         return impairment.rows(self.steering.less_mean(echoes))
 
-    def _clutter(self, parameters: Parameters) -> tuple[Tensor, list[Tensor]]:
-        """The cells' echoes (..., cell, rx, pulse), and their derivatives (..., error, rx, pulse)."""
-        clutter, (sites, gains) = self.clutter, self.clutter.at(self.clutter_errors(parameters))
-        turn = self.steering.without_array.vectors(sites)[1]
-        sent = self.steering.less_mean(turn * self.steering.code)  # (..., cell, tx, pulse)
-        echoes, (receivers, transmitters) = gains @ sent, gains.shape[-2:]
-        rows = echoes.new_zeros(*gains.shape[:-2], clutter.size // clutter.cells, *echoes.shape[-2:])
-        own = rows[..., : 2 * receivers * transmitters, :, :].unflatten(-3, (receivers, transmitters, 2))
-        sent = sent * clutter.spread[:, None, None]
-        own.diagonal(dim1=-5, dim2=-2).copy_(torch.stack([sent, 1j * sent], -2)[..., None])
-        if sites.shape[-2]:
-            turned = self.steering.less_mean(turn * self.steering.code * self.steering.pulse)
-            rows[..., -1, :, :] = (gains @ turned) * (1j * clutter.step[..., None])
-        return echoes, [rows.flatten(-4, -3)]
-
     def _terms(self, parameters: Parameters) -> Terms:
         atoms = self.steering_at(parameters).factors(parameters.coords).slow.flatten(1)
-        echoes = [atoms * parameters.amplitude[:, None]]
-        echoes += [self._clutter(parameters)[0].flatten(1)] if self.clutter.cells else []
-        return Terms(slow := torch.cat(echoes), None, torch.arange(len(slow), device=slow.device))
+        return Terms(atoms * parameters.amplitude[:, None], None, torch.arange(len(atoms), device=atoms.device))
 
     def _rows(self, jacobian: Tensor, whitening: Tensor, lever: Tensor) -> Tensor:
         """(..., parameter, part): the derivatives of the whitened gap."""

@@ -16,11 +16,9 @@ from torch import Tensor
 from torchmix.fitting.field import Field, cosines
 from torchmix.fitting.impairments import NEPER_DB, Impairment
 from torchmix.model.axes import DELAY, DOPPLER, Axes
-from torchmix.model.finding import Finding
+from torchmix.model.finding import Fault, Finding
 from torchmix.model.tensors import abs_squared
 from torchmix.receiver.likelihood import Likelihood
-
-WINDOW, LEAKAGE = "a window", "leakage"
 
 
 class Distortion(Impairment):
@@ -97,35 +95,22 @@ class Gain(Distortion):
         each = 1 + self.field.pattern(errors)[0].flatten(1)
         if not self.field.varies_in_fast_time:
             each = each[:, (likelihood.present.any(0) & (likelihood.radar.code != 0).any(0).cpu()).to(each.device)]
-        gain, span = each.mean(0), "within each pulse" if self.field.varies_in_fast_time else "over the pulses"
+        gain, is_within = each.mean(0), self.field.varies_in_fast_time
         level, phase = float(gain.abs().std()), float((gain.angle() * gain.abs()).std())
+        evidence = {"is_within_pulses": is_within, "degrees": math.degrees(phase)}
         if (apart := float(abs_squared(each - gain).mean().sqrt())) > math.hypot(level, phase):
-            return Finding(
-                "channel filters",
-                f"the receivers' gains drift apart {span} by {math.degrees(apart):.2g} degrees RMS or "
-                "its equal in level, as unequal delays or filters make them. That was fitted. Check the lines' lengths",
-            )
+            return Finding(Fault.CHANNEL_FILTERS, math.degrees(apart), evidence)
         ends, lopsided = float(gain[[0, -1]].abs().mean() / gain[len(gain) // 2].abs()), (gain - gain.flip(0)).abs()
         if ends < 0.9 and max(phase, float(lopsided.mean())) < level / 3:
-            return Finding(
-                WINDOW,
-                f"the echoes' strength changes {span}, to {ends:.2f} of its middle value at the ends. That "
-                "was fitted. Give samples without a window, which torchmix does not need",
-            )
-        seen = f"changes {span} by {level:.2%} in level and {math.degrees(phase):.2g} degrees RMS. That was fitted"
-        if not self.field.varies_in_fast_time:
-            name = "phase noise" if phase > level else "a changing gain"
-            return Finding(
-                name, f"the gain of all echoes {seen}. Check the oscillator, the supply and the radar's mounting"
-            )
-        name = "an uneven sweep" if likelihood.radar.waveform is None else "an uneven pulse"
-        return Finding(
-            name, f"the gain of all echoes {seen}. Check the sweep, and that sampling starts and ends within it"
-        )
+            return Finding(Fault.WINDOW, ends, evidence)
+        if not is_within:
+            return Finding(Fault.PHASE_NOISE if phase > level else Fault.CHANGING_GAIN, level, evidence)
+        return Finding(Fault.UNEVEN_SWEEP if likelihood.radar.waveform is None else Fault.UNEVEN_PULSE, level, evidence)
 
 
 class Additive(Distortion):
     stage = 1
+    fault: Fault
 
     def carriers(self, x: Tensor) -> list[Tensor]:
         return [x.new_ones(()).expand_as(x)]
@@ -139,57 +124,36 @@ class Additive(Distortion):
     def sums(self, x: Tensor, gradient: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         return gradient[None], weights[None]
 
-    def _largest(self, errors: Tensor, likelihood: Likelihood) -> str:
+    def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
         size = self.field.pattern(errors)[0].abs().flatten(1).amax(1) * likelihood.scale
-        return f"{float(size.max()):.2g}, in receiver {int(likelihood.order[int(size.argmax())])}"
+        return Finding(self.fault, float(size.max()), {"receiver": [int(likelihood.order[int(size.argmax())])]})
 
 
 class DcOffsets(Additive):
-    name, cure, is_at_the_radar = "DC offsets", "Measure them with no signal, and subtract them", True
-
-    def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
-        return Finding(
-            self.name, f"constant offsets reach {self._largest(errors, likelihood)}. They were fitted. {self.cure}"
-        )
+    fault, is_at_the_radar = Fault.DC_OFFSETS, True
 
 
 class ComparatorOffsets(DcOffsets):
-    name, cure, of_coarse_adcs = "comparator offsets", "Subtract them, or add them to the thresholds", True
+    fault, of_coarse_adcs = Fault.COMPARATOR_OFFSETS, True
 
 
 class Leakage(Additive):
     """The same in every pulse of a transmitter, and from the shortest ranges."""
 
-    is_at_the_radar = True
-
-    def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
-        return Finding(
-            LEAKAGE,
-            f"a still signal from the radar itself reaches {self._largest(errors, likelihood)}. It was "
-            "fitted, and hides still targets in the first two range cells. This is usual, and needs no cure",
-        )
+    fault, is_at_the_radar = Fault.LEAKAGE, True
 
 
 class Transient(Additive):
     """The same in every pulse of a transmitter, and in its first samples."""
 
-    def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
-        return Finding(
-            "a transient",
-            f"every pulse starts with the same disturbance, which reaches "
-            f"{self._largest(errors, likelihood)}. It was fitted. Start sampling later in the pulse",
-        )
+    fault = Fault.TRANSIENT
 
 
 class ThresholdScale(Additive):
     of_coarse_adcs = True
 
     def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
-        return Finding(
-            "a wrong threshold scale",
-            f"the thresholds act as {1 + float(errors * self.field.spread.real):.3f} times "
-            "the stated ones. That was fitted. Correct the thresholds, or the gain of their DAC",
-        )
+        return Finding(Fault.THRESHOLD_SCALE, 1 + float(errors * self.field.spread.real))
 
 
 class Curve(Distortion):
@@ -216,11 +180,7 @@ class Curve(Distortion):
 
     def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
         size = float(abs_squared(self.field.pattern(errors)).sum() * 2)
-        return Finding(
-            "compression",
-            f"the receivers are not linear, and add products {-10 * math.log10(size):.0f} dB below the "
-            "signal. Their curve was fitted. Lower the gain",
-        )
+        return Finding(Fault.COMPRESSION, -10 * math.log10(size))
 
 
 class Imbalance(Distortion):
@@ -235,12 +195,7 @@ class Imbalance(Distortion):
         return self.applied(change, patterns)
 
     def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
-        below = -NEPER_DB * math.log(self.field.pattern(errors).abs().max())
-        return Finding(
-            "I/Q imbalance",
-            f"each echo has a mirror image {below:.0f} "
-            "dB below it. That was fitted. Balance the gains and phases of I and Q",
-        )
+        return Finding(Fault.IMBALANCE, -NEPER_DB * math.log(self.field.pattern(errors).abs().max()))
 
 
 def _polynomial(x: Tensor, coefficients: list[float]) -> Tensor:

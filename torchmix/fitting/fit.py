@@ -1,5 +1,6 @@
 """The descent to a fit, and what follows from one."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,13 +8,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchmix.fitting.clutter import Clutter
 from torchmix.fitting.dense import DenseObjective
 from torchmix.fitting.gram import GramObjective
 from torchmix.fitting.impairments import Impairment
 from torchmix.fitting.local import Local
 from torchmix.fitting.objective import Evaluation, Objective, Parameters
-from torchmix.fitting.settings import BLOCK_ENTRIES, CLUTTER_TOLERANCE, FINE, ROUGH, SAME_PEAK, TRIAL, Effort
+from torchmix.fitting.settings import BLOCK_ENTRIES, FINE, NOISE_SPANS, ROUGH, TEST_MARGIN, TRIAL, Effort
 from torchmix.linalg import information_factor, solve_factored
 from torchmix.model.axes import Axes
 from torchmix.model.steering import Steering
@@ -43,7 +43,7 @@ def descend(
         levels: stop as soon as it is clear on which side of each of these the cost will end.
     """
     size = starts.shape[-1]
-    corrected, tolerance = size - 1 if corrected is None else corrected, _tolerance(objective, effort, size)
+    corrected, tolerance = size - 1 if corrected is None else corrected, objective.tolerance(effort.tolerance, size)
     # A larger batch would leave the cache, and wait for its slowest hypothesis.
     at_once = 2 * BLOCK_ENTRIES // (size * len(objective.likelihood.readings.reference)) if starts.is_cpu else 1 << 10
     fits, starts = [], starts.view(-1, size)
@@ -64,10 +64,6 @@ def descend(
         each = zip(*at, remaining, strict=True) if len(part) > 1 else [(*at, remaining)]
         fits += [Fit(objective, Evaluation(*fields), left) for *fields, left in each]
     return fits
-
-
-def _tolerance(objective: Objective, effort: Effort, size: int) -> float:
-    return max(objective.tolerance(effort.tolerance, size), CLUTTER_TOLERANCE * size * bool(objective.clutter.cells))
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,13 +102,8 @@ class Fit:
 
     @property
     def order(self) -> int:
-        """K, the number of targets."""
-        return len(self.amplitude)
-
-    @property
-    def sources(self) -> int:
-        """The number of targets and clutter cells."""
-        return self.order + self.objective.clutter.cells
+        """K, the number of sources."""
+        return self.coords.shape[-1]
 
     @cached_property
     def information(self) -> Tensor:
@@ -120,7 +111,7 @@ class Fit:
 
     @cached_property
     def local(self) -> Local:
-        return self.objective.localize(self.at, self.information)
+        return self.objective.localize(self.at)
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -149,9 +140,8 @@ class Fit:
 
     @cached_property
     def strength(self) -> Tensor:
-        """Each target's Wald statistic if all else were known."""
-        first = self.coords.numel()
-        return abs_squared(self.amplitude) * self.information.diagonal()[first : first + self.order] / 2
+        """Each source's Wald statistic if all else were known."""
+        return self.objective.strength(self.at)
 
     @property
     def coherence(self) -> Tensor:
@@ -170,21 +160,31 @@ class Fit:
         return float(self.parameters.eta) * self.objective.noise_floor > 0.1
 
     @cached_property
-    def is_cluttered(self) -> bool:
-        """Whether the scene is known not to be points, so that long searches for the best points are wasted.
+    def nuisance_cost(self) -> float:
+        """The negative log evidence, without the sources' penalties. Each fault must pass by the margin of a test."""
+        objective, likelihood, cost = self.objective, self.likelihood, self.cost
+        if objective.errors:
+            cost += objective.occam(self.at) + len(objective.impairments) * TEST_MARGIN
+        if not objective.noise_is_fixed:  # Occam's factors take the place of the REML correction
+            cost -= (self.size - 1) * float(objective.reml(self.at.vector[-1])[0])
+        if likelihood.readings.floor is not None:
+            cost += TEST_MARGIN
+        if likelihood.noise_weight is not None:
+            weight = likelihood.by_sample(likelihood.noise_weight)
+            levels = len(torch.cat([weight[..., 0].flatten(), weight[0, 0]]).log().round(decimals=6).unique())
+            levels = min(levels, len(weight) + NOISE_SPANS * (1 + likelihood.radar.is_raw))
+            cost += TEST_MARGIN + levels * math.log(1 + 8 * self.readings / levels) / 2
+        return cost
 
-        Signs of that are a clutter cell, four targets in one peak, or several close pairs: two where the radar has an
-        impairment, and else three that make a third of the targets.
-        """
-        if self.objective.clutter.cells or self.order < 4:
-            return bool(self.objective.clutter.cells)
-        near = (self.apart < SAME_PEAK).sum(1)
-        return bool(near.max() > 3 or (near > 1).sum() > (3 if self.objective.impairments else max(4, self.order / 3)))
+    def at_own_noise(self, gain: float) -> float:
+        """What a gain at this noise level comes to, once that level has followed."""
+        if self.objective.noise_is_fixed:
+            return gain
+        return -self.readings / 2 * math.log(max(1 - 2 * gain / self.readings, 1e-3))
 
-    @property
-    def grows_singly(self) -> bool:
-        """Whether its targets couple so strongly that each change must be tried out by a refit of its own."""
-        return self.objective.is_dense and not self.is_cluttered
+    def harmonic_share(self, nats: float) -> float:
+        """A coarse ADC's strongest harmonic of echoes with a share s of the power has about s^2 / 9 of theirs."""
+        return min(2 * nats / self.readings, 1) ** 2 / 8 * bool(self.objective.cells)
 
     def gain_over(self, smaller: "Fit") -> float:
         """The log-likelihood ratio, with the noise of both corrected for the larger number of parameters."""
@@ -205,30 +205,24 @@ class Fit:
         return self.coords[:, kept], torch.complex(*parts.view(2, len(parts) // 2))
 
     def refits(self, starts: Tensor, effort: Effort = ROUGH, levels: tuple[float, ...] = ()) -> list["Fit"]:
-        return descend(self.objective, starts, self._effort(effort), levels=levels)
+        return descend(self.objective, starts, effort, levels=levels)
 
     def polished(self, effort: Effort = FINE) -> "Fit":
-        is_done = self.remaining <= _tolerance(self.objective, self._effort(effort), self.size)
+        is_done = self.remaining <= self.objective.tolerance(effort.tolerance, self.size)
         return self if is_done else self.refits(self.at.vector, effort)[0]
-
-    def _effort(self, effort: Effort) -> Effort:
-        """Crowds of points leave the same flat valleys as clutter cells."""
-        is_crowded = self.is_cluttered and self.objective.is_dense
-        return Effort(effort.steps, max(effort.tolerance, CLUTTER_TOLERANCE * self.size * is_crowded))
 
     def changed(
         self,
         likelihood: Likelihood | None = None,
         impairments: Sequence[Impairment] | None = None,
         targets: tuple[Tensor, Tensor] | None = None,
-        clutter: tuple[Clutter, Tensor] | None = None,
         steering: Steering | None = None,
         effort: Effort = TRIAL,
     ) -> "Fit":
-        """A refit with any of these in place of its own. `clutter` comes with its errors."""
+        """A refit with any of these in place of its own."""
         old, parameters = self.objective, self.parameters
-        cells, cell_errors = clutter or (old.clutter, old.clutter_errors(parameters))
         kinds, known = old.impairments if impairments is None else impairments, old.errors_of(parameters)
-        objective = type(old)(likelihood or old.likelihood, steering or old.steering, old.noise_std, kinds, cells)
-        errors = torch.cat([*(known.get(kind, cell_errors.new_zeros(kind.size)) for kind in kinds), cell_errors])
+        objective = type(old)(likelihood or old.likelihood, steering or old.steering, old.noise_std, kinds)
+        none = parameters.errors[:0]
+        errors = torch.cat([none, *(known.get(kind, none.new_zeros(kind.size)) for kind in kinds)])
         return descend(objective, Parameters(*(targets or parameters[:2]), errors, parameters.eta).vector(), effort)[0]

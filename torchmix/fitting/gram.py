@@ -2,8 +2,8 @@
 
 The echo and the gradient are matrix products of the atoms' factors. With the likelihood's curvature averaged over fast
 time, and the band taken as narrow, the Gauss-Newton matrix is a Hadamard product of small Gram matrices. It
-preconditions L-BFGS, and its inverse gives the error bars. Impairments and clutter hardly couple to the targets in so
-many samples, so each is preconditioned by itself.
+preconditions L-BFGS, and its inverse gives the error bars. Impairments hardly couple to the targets in so many
+samples, so each is preconditioned by itself.
 """
 
 import math
@@ -14,7 +14,6 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchmix.fitting.clutter import clutter_preconditioner
 from torchmix.fitting.distortions import Distortion, Gain
 from torchmix.fitting.impairments import ChannelErrors, Impairment
 from torchmix.fitting.lbfgs import Lbfgs
@@ -23,7 +22,6 @@ from torchmix.fitting.objective import Evaluation, Objective, Parameters
 from torchmix.fitting.settings import BLOCK_ENTRIES, FINE, MODEL_ERROR
 from torchmix.linalg import cholesky, information_factor, log_det, plus_identity, solve_factored
 from torchmix.model.factors import Factors
-from torchmix.model.steering import Steering
 from torchmix.model.tensors import abs_squared, real_parts
 from torchmix.parallel import map_blocks
 from torchmix.receiver.readings import Expansion, Readings
@@ -31,13 +29,12 @@ from torchmix.receiver.readings import Expansion, Readings
 Summary = TypeVar("Summary")
 
 
-class _Group(NamedTuple):
+class Group(NamedTuple):
     """Some sources with the same number of nodes."""
 
     sources: Tensor
     factors: Factors
-    size: Tensor  # their amplitudes, or for clutter cells what is sent through their gains, to multiply `slow` by
-    is_clutter: bool
+    size: Tensor  # their amplitudes, or for cells what is sent through their gains, to multiply `slow` by
 
 
 class _Block(NamedTuple):
@@ -51,13 +48,13 @@ class _Block(NamedTuple):
     whitening: Tensor
 
 
-class _Curvature(NamedTuple):
+class Curvature(NamedTuple):
     """What an evaluation leaves behind, from which its curvature follows."""
 
     diagonal: Tensor  # that the priors add, with the whole curvature in ln(eta) last
     weights: Tensor  # as `Local.weights`
     profile: Tensor | None  # (fast,) how those vary over fast time, with a mean of 1
-    groups: list[_Group]
+    groups: list[Group]
     seen: list[Tensor]  # for each group, the gradient by the echo as `Factors.inner` takes it
     sums: dict[Distortion, list[Tensor]]  # as `Distortion.sums`
 
@@ -87,7 +84,7 @@ class GramObjective(Objective):
         shape, sizes = self.likelihood.shape[:2], [group.factors.fast[0, ..., 0].numel() for group in groups]  # type: ignore[index]
         by_group = torch.cat(seen, 1).unflatten(0, bank.shape[:2]).split_with_sizes(sizes, 1) if groups else ()
         profile = torch.stack(profiles).sum(0) if self._is_uneven else None
-        curvature = _Curvature(
+        curvature = Curvature(
             diagonal.to(vector),
             torch.cat(weights).view(shape).to(vector),
             None if profile is None else profile / profile.mean(),
@@ -102,7 +99,7 @@ class GramObjective(Objective):
         return Evaluation(vector, misfit + cost, gradient.to(vector), curvature)
 
     def descent(self, at: Evaluation, fixed: int) -> Lbfgs:
-        return Lbfgs(self, lambda anchor: self._preconditioner(anchor, fixed))
+        return Lbfgs(self, self.reach, lambda anchor: self._preconditioner(anchor, fixed))
 
     def information(self, at: Evaluation) -> Tensor:
         """Of the targets and ln(eta) alone."""
@@ -117,11 +114,21 @@ class GramObjective(Objective):
             information.diagonal().mul_(1 + 1e-5)
         return information
 
-    def localize(self, at: Evaluation, information: Tensor) -> Local:
+    def strength(self, at: Evaluation) -> Tensor:
+        parameters = self.split(at.vector)
+        across, along = self.steering_at(parameters).vectors(parameters.coords)
+        along = abs_squared(self.steering.less_mean(along)).sum(1) * self.steering.pulse_energy
+        return abs_squared(parameters.amplitude) * (abs_squared(across) @ at.curvature.weights * along).sum(1)
+
+    def reach(self, vector: Tensor) -> Tensor:
+        """(axis, source): how far a step may go."""
+        return vector.new_tensor(self.axes.cell)[:, None].expand(-1, self.order(vector)) / 2
+
+    def localize(self, at: Evaluation) -> Local:
         parameters, readings = self.split(at.vector), self.likelihood.readings
         groups = self._groups(parameters, parameters.amplitude.dtype, slopes=False)
         slow, fast = self._stacked(groups, parameters.amplitude.dtype)
-        echo = slow.new_empty(self.likelihood.shape)
+        echo = slow.new_empty(*self.likelihood.shape[:2], self.steering.fast_samples)
         signal = torch.empty_like(echo) if self.distortions else echo
         is_plain = readings.half_width is None and readings.floor is None  # the last three terms are then known
         fields = [torch.empty_like(readings.reference) for _ in range(4 if is_plain else len(Expansion._fields))]
@@ -160,8 +167,7 @@ class GramObjective(Objective):
 
     def occam(self, at: Evaluation) -> float:
         parameters, curvature = self.split(at.vector), at.curvature
-        energy = 2 * self.steering.pair_gram(curvature.weights).diagonal(dim1=1, dim2=2).real
-        total = (self.clutter.spread[:, None, None] ** 2 * energy).log1p().sum()
+        total = at.vector.new_zeros(())
         for kind in self.impairments:
             if isinstance(kind, ChannelErrors):
                 total += log_det(cholesky(plus_identity(self._channel_curvature(kind, parameters, curvature)))) / 2
@@ -173,7 +179,7 @@ class GramObjective(Objective):
         return bool(self.distortions) or self.likelihood.noise_weight is not None or self.likelihood.has_gaps
 
     def _summarize(self, conjugate: Tensor, block: _Block) -> tuple[Tensor, Tensor, Tensor | None, dict, Tensor]:
-        """A block's share of `_Curvature.seen`, `weights`, `profile` and `sums`, and of the misfit's own sums."""
+        """A block's share of `Curvature.seen`, `weights`, `profile` and `sums`, and of the misfit's own sums."""
         terms, shape = block.expansion, block.stages[0].shape
         gradient = torch.view_as_complex((terms.slope * block.whitening).view(*shape, 2))
         weights, sums = (terms.curvature * (block.whitening**2 / 4)).view(shape[0], -1), {}
@@ -191,33 +197,28 @@ class GramObjective(Objective):
         profile = weights.sum(0) if self._is_uneven else None
         return conjugate @ gradient.mT, weights.sum(1) / shape[1], profile, sums, totals
 
-    def _groups(self, parameters: Parameters, dtype: torch.dtype, slopes: bool) -> list[_Group]:
-        """The targets and then the clutter cells. Their phases are always taken in full precision."""
-        steering, count = self.steering_at(parameters), len(parameters.amplitude)
-        sites, gains = self.clutter.at(self.clutter_errors(parameters))
-        unit = parameters.eta * (abs_squared(steering.code).sum() * steering.pulse_energy * gains.shape[1]).sqrt()
+    def _groups(self, parameters: Parameters, dtype: torch.dtype, slopes: bool) -> list[Group]:
+        """The phases are always taken in full precision."""
+        steering, (coords, amplitude) = self.steering_at(parameters), parameters[:2]
 
-        error = 1 if self.clutter.is_deep else MODEL_ERROR  # clutter is no truer to its model than that
+        def work(chunk: tuple[int, Tensor]) -> Group:
+            nodes, chosen = chunk
+            factors = steering.factors(coords[:, chosen], slopes, nodes, dtype)
+            return Group(chosen, factors, amplitude[chosen].to(dtype)[:, None, None, None, None])
 
-        def of_kind(model: Steering, coords: Tensor, size: Tensor, is_clutter: bool) -> list[_Group]:
-            def work(chunk: tuple[int, Tensor]) -> _Group:
-                nodes, chosen = chunk
-                factors = model.factors(coords[:, chosen], slopes, nodes, dtype)
-                if is_clutter:
-                    return _Group(chosen + count, factors, self.steering.sent(gains[chosen].to(dtype))[:, None], True)
-                return _Group(chosen, factors, parameters.amplitude[chosen].to(dtype)[:, None, None, None, None], False)
+        return map_blocks(work, chunks(steering, coords, amplitude.abs() * self._unit_norm(parameters), MODEL_ERROR))
 
-            return map_blocks(work, chunks(model, coords, size * unit, error))
+    def _unit_norm(self, parameters: Parameters) -> Tensor:
+        """Of an echo of amplitude 1, in deviations of the noise."""
+        energy = abs_squared(self.steering.code).sum() * self.steering.pulse_energy * len(self.steering.rx_phases)
+        return parameters.eta * energy.sqrt()
 
-        points = of_kind(steering, parameters.coords, parameters.amplitude.abs(), False)
-        if not self.clutter.cells:
-            return points
-        return points + of_kind(self.steering.without_array, sites, abs_squared(gains).mean((1, 2)).sqrt(), True)
-
-    def _stacked(self, groups: list[_Group], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def _stacked(self, groups: list[Group], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The slow factors (term, row) with their amplitudes, and the fast ones (1 or 2, term, fast)."""
         if not groups:
-            none = self.steering.code.new_zeros(2, 0, *self.likelihood.shape, dtype=dtype)
+            none = self.steering.code.new_zeros(
+                2, 0, *self.likelihood.shape[:2], self.steering.fast_samples, dtype=dtype
+            )
             return none[0, ..., 0].flatten(1), none[:, :, 0, 0]
         slow = torch.cat([(group.factors.slow * group.size).flatten(0, 2).flatten(1) for group in groups])
         return slow, torch.cat([group.factors.fast.flatten(1, 3) for group in groups], 1)  # type: ignore[union-attr]
@@ -244,45 +245,35 @@ class GramObjective(Objective):
         blocks = 2 * math.ceil(slow.shape[1] * width / (4 * BLOCK_ENTRIES))  # an even number keeps two cores busy
         return map_blocks(work, self.likelihood.readings.blocks(width * -(-slow.shape[1] // blocks), whitening.dtype))
 
-    def _signal_gradient(self, parameters: Parameters, curvature: _Curvature) -> Tensor:
-        clutter, count = self.clutter, len(parameters.amplitude)
-        by_targets = parameters.coords.new_zeros(len(self.axes) + 2, count)
-        by_gains, by_sites = torch.zeros_like(clutter.mean), torch.zeros_like(clutter.centre)
+    def _signal_gradient(self, parameters: Parameters, curvature: Curvature) -> Tensor:
+        by_targets = parameters.coords.new_zeros(len(self.axes) + 2, len(parameters.amplitude))
 
-        def work(item: tuple[_Group, Tensor]) -> None:
-            (sources, factors, size, is_clutter), seen = item
-            if is_clutter:
-                by_pair = self.steering.by_pair((seen[0] * factors.slow.conj()).sum(1))
-                by_gains[sources - count] = by_pair * clutter.spread[sources - count, None, None]
-                common = (seen * size.conj()).sum((-3, -2), keepdim=True)
-                by_sites[sources - count] = factors.inner(common)[1:].real.mT * clutter.step[sources - count]
-            else:
-                inner = factors.inner(seen)
-                by_axis = (inner[1:] * size.flatten().conj()).real
-                by_targets[:, sources] = torch.cat([by_axis, inner[:1].real, inner[:1].imag]).to(by_targets)
+        def work(item: tuple[Group, Tensor]) -> None:
+            (sources, factors, size), seen = item
+            inner = factors.inner(seen)
+            by_axis = (inner[1:] * size.flatten().conj()).real
+            by_targets[:, sources] = torch.cat([by_axis, inner[:1].real, inner[:1].imag]).to(by_targets)
 
         map_blocks(work, zip(curvature.groups, curvature.seen, strict=True))
-        by_errors = (self._gradient(kind, curvature) for kind in self.impairments)
-        return torch.cat([by_targets.flatten(), *by_errors, clutter.joined(by_gains, by_sites)])
+        return torch.cat([by_targets.flatten(), *(self._gradient(kind, curvature) for kind in self.impairments)])
 
-    def _gradient(self, impairment: Impairment, at: _Curvature) -> Tensor:
+    def _gradient(self, impairment: Impairment, at: Curvature) -> Tensor:
         if isinstance(impairment, Distortion):
             return impairment.field.gradient(at.sums[impairment][0])
         assert isinstance(impairment, ChannelErrors)
         by_pair = impairment.by_pair.new_zeros(impairment.by_pair.shape[1:])
         for group, seen in zip(at.groups, at.seen, strict=True):
-            if not group.is_clutter:
-                by_pair += (group.factors.by_pair(seen[0], self.steering.code) * group.size[..., 0, 0].conj()).sum(0)
+            by_pair += (group.factors.by_pair(seen[0], self.steering.code) * group.size[..., 0, 0].conj()).sum(0)
         return (impairment.by_pair.conj() * by_pair).sum((1, 2)).real
 
-    def _channel_curvature(self, errors: ChannelErrors, parameters: Parameters, at: _Curvature) -> Tensor:
+    def _channel_curvature(self, errors: ChannelErrors, parameters: Parameters, at: Curvature) -> Tensor:
         """With every target taken to be alone at its range."""
         steering = self.steering_at(parameters)
         pairs = steering.pairs(parameters.coords) * parameters.amplitude[:, None, None]
         gram = torch.einsum("kms,kmt->mst", pairs.conj(), pairs) * steering.pair_gram(at.weights)
         return 2 * torch.einsum("ams,mst,bmt->ab", errors.by_pair.conj(), gram, errors.by_pair).real
 
-    def _solver(self, impairment: Impairment, parameters: Parameters, at: _Curvature) -> Callable[[Tensor], Tensor]:
+    def _solver(self, impairment: Impairment, parameters: Parameters, at: Curvature) -> Callable[[Tensor], Tensor]:
         if isinstance(impairment, Distortion):
             return impairment.field.solver(at.sums[impairment][1])
         assert isinstance(impairment, ChannelErrors)
@@ -296,14 +287,10 @@ class GramObjective(Objective):
         free = information[fixed:, fixed:]
         factor, last = information_factor(free), fixed + len(free) - 1
         solvers = {kind: self._solver(kind, parameters, at.curvature) for kind in self.impairments}
-        errors, weights = self.clutter_errors(parameters), at.curvature.weights
-        for_clutter = clutter_preconditioner(self.clutter, errors, self.steering, weights) if len(errors) else None
 
         def precondition(gradient: Tensor) -> Tensor:
             own = solve_factored(factor, torch.cat([gradient[fixed:last], gradient[-1:]])[:, None])[:, 0]
-            parts = self.split(gradient)
-            steps = [solvers[kind](x) for kind, x in self.errors_of(parts).items()]
-            steps += [for_clutter(self.clutter_errors(parts))] if for_clutter else []
+            steps = [solvers[kind](x) for kind, x in self.errors_of(self.split(gradient)).items()]
             return torch.cat([own.new_zeros(fixed), own[:-1], *steps, own[-1:]])
 
         return precondition

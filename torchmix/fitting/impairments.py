@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmix.model.axes import Axes
-from torchmix.model.finding import Finding
+from torchmix.model.finding import Fault, Finding
 from torchmix.model.steering import Steering
 from torchmix.receiver.likelihood import Likelihood
 
@@ -22,6 +22,7 @@ class Impairment:
     size: int
     of_coarse_adcs = False
     is_at_the_radar = False  # it looks like a still echo from range 0
+    mimics_curvature = False  # it can take up the wavefront of a near target
     _unscaled: "Impairment | None" = None
 
     @property
@@ -44,6 +45,7 @@ class ChannelErrors(Impairment):
     """
 
     USUAL = 0.15  # nepers and radians: 1.3 dB and 9 degrees
+    mimics_curvature = True
 
     def __init__(self, steering: Steering) -> None:
         self._receivers = len(steering.rx_phases)
@@ -77,12 +79,8 @@ class ChannelErrors(Impairment):
 
     def finding(self, errors: Tensor, likelihood: Likelihood) -> Finding:
         logarithms = errors.to(self.basis) @ self.basis
-        return Finding(
-            "channel errors",
-            f"the channels' gains are off by up to {NEPER_DB * float(logarithms.real.abs().max()):.1f} "
-            f"dB and {math.degrees(logarithms.imag.abs().max()):.1f} degrees, or a target is in the near field. They "
-            "were fitted, and the error bars include them. Run torchmix calibrate",
-        )
+        level, phase = float(logarithms.real.abs().max()), float(logarithms.imag.abs().max())
+        return Finding(Fault.CHANNEL_ERRORS, NEPER_DB * level, {"degrees": math.degrees(phase)})
 
 
 def _complement(rows: Tensor) -> Tensor:

@@ -13,8 +13,14 @@ Preconditioner = Callable[[Tensor], Tensor]
 class Lbfgs:
     steps_per_unit = 2  # its steps are cheaper and shorter than those of Gauss-Newton
 
-    def __init__(self, objective: Objective, preconditioner: Callable[[Evaluation], Preconditioner]) -> None:
-        self._objective, self._form, self._length = objective, preconditioner, 1.0
+    def __init__(
+        self,
+        objective: Objective,
+        reach: Callable[[Tensor], Tensor],
+        preconditioner: Callable[[Evaluation], Preconditioner],
+    ) -> None:
+        """`reach` gives the longest step of each coordinate from a vector."""
+        self._objective, self._reach, self._form, self._length = objective, reach, preconditioner, 1.0
         self._anchor: tuple[float, Preconditioner] | None = None
         self._history: list[tuple[Tensor, Tensor]] = []
 
@@ -38,8 +44,7 @@ class Lbfgs:
         """None once the line search has failed."""
         if self._length < 1e-3:
             return None
-        axes, count, step = self._objective.axes, self._objective.order(at.vector), -self._length * direction
-        reach = step.new_tensor(axes.cell).repeat_interleave(count) / 2
+        step, reach = -self._length * direction, self._reach(at.vector).flatten()
         step[: len(reach)] = torch.clamp(step[: len(reach)], -reach, reach)
         step[-1] = step[-1].clamp(-0.8, 0.95).atanh()  # for values alone, the step to the best noise level
         return self._objective.confined(at.vector + step)

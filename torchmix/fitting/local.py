@@ -18,7 +18,7 @@ from torchmix.receiver.readings import Expansion
 
 
 class Terms(NamedTuple):
-    """A fit's echo as a sum of outer products. Its *sources* are its targets, and then its clutter cells."""
+    """A fit's echo as a sum of outer products. Its *sources* are its points, or its cells."""
 
     slow: Tensor  # (term, rx pulse) with the amplitudes
     fast: Tensor | None  # (term, fast)
@@ -73,6 +73,12 @@ class Local:
     def by_log_eta(self) -> tuple[Tensor, Tensor]:
         return self.expansion.by_log_eta()
 
+    def echo_of(self, sources: Tensor) -> Tensor:
+        """(rx, pulse, fast), for a (source,) mask."""
+        slow, fast, source = self.terms
+        slow = slow[sources[source]]
+        return (slow.sum(0) if fast is None else slow.mT @ fast[sources[source]]).view_as(self.echo)
+
     def seen(self, factors: Factors, members: Tensor | None = None) -> Tensor:
         """The residual as `Factors.inner` takes it, with each target's (target, source) members put back."""
         dtype, shape = factors.slow.dtype, (*factors.slow.shape[:2], self.steering.waveforms, *self.echo.shape[:2])
@@ -94,10 +100,13 @@ class Local:
     def demodulated(self, sites: Tensor, nats: Tensor, members: Tensor | None = None) -> Tensor:
         """(site, waveform, rx, pulse): `seen` at (axis, site) ranges and Dopplers, with their own phases taken out."""
         steering = self.steering.without_array
+        # Single precision will do while its rounding of the whole signal stays far below the noise.
+        dtype = torch.complex64 if float(self.whitening.max()) ** 2 * self.echo.numel() < 1e9 else None
 
         def work(nodes: int, chosen: Tensor) -> tuple[Tensor]:
-            factors = steering.factors(sites[:, chosen], nodes=nodes)
-            return ((self.seen(factors, None if members is None else members[chosen])[0] * factors.slow.conj()).sum(1),)
+            factors = steering.factors(sites[:, chosen], nodes=nodes, dtype=dtype)
+            seen = self.seen(factors, None if members is None else members[chosen])[0]
+            return ((seen * factors.slow.conj()).sum(1).to(self.echo),)
 
         return self.over_chunks(work, steering, sites, nats, 1)[0]
 

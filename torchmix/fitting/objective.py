@@ -5,7 +5,7 @@ Each fitted parameter costs half the logarithm of its information, the correctio
 prior as wide as the signal keeps amplitudes finite where the signs alone would not.
 
 Parameters are vectors: the coordinates of K targets axis by axis, K real and K imaginary parts of amplitudes in the
-units of `Likelihood` under the centred steering, the errors of each impairment and of the clutter, and ln(eta).
+units of `Likelihood` under the centred steering, the errors of each impairment, and ln(eta).
 """
 
 import math
@@ -15,7 +15,6 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchmix.fitting.clutter import Clutter
 from torchmix.fitting.distortions import Distortion, Gain
 from torchmix.fitting.impairments import ChannelErrors, Impairment
 from torchmix.fitting.local import Local
@@ -55,7 +54,7 @@ class Descent(Protocol):
 
 
 class Objective:
-    """Its two subclasses differ in how they keep the curvature. `fit.objective_for` chooses between them."""
+    """For points there are two subclasses, which differ in how they keep the curvature. `objective_for` chooses."""
 
     is_dense: bool
 
@@ -65,16 +64,14 @@ class Objective:
         steering: Steering,
         noise_std: float | None = None,
         impairments: Sequence[Impairment] = (),
-        clutter: Clutter | None = None,
     ) -> None:
         self.likelihood, self.steering, self.axes, self.noise_std = likelihood, steering, steering.axes, noise_std
-        self.impairments, self.clutter = tuple(impairments), clutter or Clutter.none(steering)
-        self._sizes = [*(impairment.size for impairment in impairments), self.clutter.size]
+        self.impairments, self._sizes = tuple(impairments), [impairment.size for impairment in impairments]
         self.errors = sum(self._sizes)
         scale, has_scale, readings = likelihood.scale, bool(likelihood.has_scale), likelihood.readings
         self.noise_is_fixed = noise_std is not None or not has_scale
         self.first_eta = torch.ones_like(scale) if noise_std is None else scale / noise_std
-        self._ridge = steering.sample_power * (1 if has_scale else 1e-3 * float(self.first_eta) ** 2)
+        self.ridge = steering.sample_power * (1 if has_scale else 1e-3 * float(self.first_eta) ** 2)
         self.values, self.cells = readings.counts
         # The least noise, as a share of the RMS, that rounding of the phases lets the fit tell from none.
         self.noise_floor = 1e-6 if scale.dtype == torch.float64 else 1e-4
@@ -86,6 +83,11 @@ class Objective:
         self._own_noise = 0.0 if weight is None else -float(readings.values @ weight.log())
         self.distortions = sorted((x for x in impairments if isinstance(x, Distortion)), key=lambda x: x.stage)
         self._ridges: dict[int, tuple[Tensor, Tensor]] = {}
+
+    @property
+    def amplitudes(self) -> int:
+        """How many a source has."""
+        return 1
 
     def evaluate(self, vector: Tensor, corrected: float, tolerance: float) -> Evaluation:
         """With the noise corrected for so many parameters, and the cost good to well within `tolerance` nats."""
@@ -99,7 +101,11 @@ class Objective:
         """The Gauss-Newton curvature. It starts with the targets' parameters, and ends with ln(eta)."""
         raise NotImplementedError
 
-    def localize(self, at: Evaluation, information: Tensor) -> Local:
+    def strength(self, at: Evaluation) -> Tensor:
+        """(source,) the nats that each would explain if all else were known."""
+        raise NotImplementedError
+
+    def localize(self, at: Evaluation) -> Local:
         raise NotImplementedError
 
     def score(self, at: Evaluation, local: Local, impairment: Impairment) -> tuple[Tensor, Tensor] | None:
@@ -122,20 +128,18 @@ class Objective:
         return torch.cat([self.first_eta.new_zeros(self.errors), self.first_eta.log()[None]])
 
     def order(self, vector: Tensor) -> int:
-        return (vector.shape[-1] - self.errors - 1) // (len(self.axes) + 2)
+        return (vector.shape[-1] - self.errors - 1) // (len(self.axes) + 2 * self.amplitudes)
 
     def split(self, vector: Tensor) -> Parameters:
         axes, count = len(self.axes), self.order(vector)
-        coords, real, imag, errors, log_eta = vector.split_with_sizes([axes * count, count, count, self.errors, 1], -1)
+        sizes = [axes * count, *[count * self.amplitudes] * 2, self.errors, 1]
+        coords, real, imag, errors, log_eta = vector.split_with_sizes(sizes, -1)
         return Parameters(coords.unflatten(-1, (axes, count)), torch.complex(real, imag), errors, log_eta[..., 0].exp())
 
     def errors_of(self, parameters: Parameters) -> dict[Impairment, Tensor]:
         if not self.impairments:
             return {}
-        return dict(zip(self.impairments, parameters.errors.split_with_sizes(self._sizes, -1), strict=False))
-
-    def clutter_errors(self, parameters: Parameters) -> Tensor:
-        return parameters.errors[..., self.errors - self.clutter.size :]
+        return dict(zip(self.impairments, parameters.errors.split_with_sizes(self._sizes, -1), strict=True))
 
     def steering_at(self, parameters: Parameters) -> Steering:
         for impairment, errors in self.errors_of(parameters).items():
@@ -210,6 +214,6 @@ class Objective:
         if (size := vector.shape[-1]) not in self._ridges:
             ridge, count = vector.new_zeros(size), self.order(vector)
             ridge[self.axes.located * count : -1] = 1
-            ridge[len(self.axes) * count : size - 1 - self.errors] = self._ridge
+            ridge[len(self.axes) * count : size - 1 - self.errors] = self.ridge
             self._ridges[size] = ridge, ridge.clamp_min(0.1)
         return self._ridges[size]

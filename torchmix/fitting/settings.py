@@ -14,8 +14,9 @@ ROUGH = Effort(8, 0.3)  # while the model still changes: the next refit finishes
 GLANCE = Effort(3, 1.0)  # at a rival explanation of a raw frame, which is seldom a close call
 FINE = Effort(30, 1e-3)  # at last: every parameter is then within a twentieth of its deviation
 TRIAL = Effort(FINE.steps, ROUGH.tolerance)  # of another model, which may start far from its minimum
-CLUTTER_TOLERANCE = 0.02  # for each parameter, or 0.2 deviations: clutter leaves long, flat valleys
-CLUTTER_STEPS = 2  # of a round in clutter: the first solves for the gains, and the next round goes on from there
+CELL_TOLERANCE = 0.02  # for each parameter, or 0.2 deviations
+CELL_ERROR = 0.03  # of a cell's echo, by which its migration may be off: no real echo is truer to its model
+CELL_ROUND = Effort(2, 1.0)  # the first step solves for the gains, and the next round goes on from there
 MODEL_ERROR = 0.03  # of one noise deviation, in all of an echo: what interpolation over the band may get wrong
 
 # Tests.
@@ -33,6 +34,7 @@ MOST_REMOVED = 0.45  # of the samples: the median that shows a burst must not be
 DEAD_GAIN = 0.25  # of what the fit expects: nine times the usual error of a channel
 MOST_COSINES = 256  # of a smooth gain: their matrix is factored at each refit
 LEAKAGE_CELLS = 1.5  # of range: the antennas, the radome and the receiver's high-pass filter
+LEAKAGE_ZONE = 2 * LEAKAGE_CELLS  # within which a still cell may hold some of that
 NOISE_SPANS = 8  # of the pulse train or of a pulse, each with its own noise level: enough to follow a window
 FLOOR_CELLS = 16  # of range to either side, whose residual shows the noise around a point
 FLOOR_SURPRISE = 3.0  # deviations by which a local floor must differ from the fit's noise level to count
@@ -45,6 +47,7 @@ LEAST_CORRELATION = 0.1  # a large frame can show less, but that moves no error 
 # Search.
 BATCH_SPAN = 100  # in power. A weaker peak waits a round, since errors of ordinary hardware make ghosts 20 dB down
 SCAN_CELLS = 1 << 22  # of a scan that is cheap beside a refit; larger grids are first ranked by range bin
+MOST_ROUNDS = 16  # of a search, each of which lowers the cost
 LONGEST_RUN = 16  # of targets that are added on trust: noise that is not white would lead one on without end
 BEAM_WIDTH = 5  # runs that are followed at once in a crowded range bin
 MODEL_VOTERS = 3  # echoes that choose the propagation: the strongest say the most, and one may be no point
@@ -52,9 +55,16 @@ PLAUSIBLE = 3 * RULED_OUT  # a forecast without a refit rules out only the alias
 NEAR_ALIAS = 0.9  # the coherence of an alias that usual errors of the channels can make perfect
 ALIAS_BEAM = 32  # sets of aliases that are followed at once, and the most that are refitted
 
-# Clutter and extended objects.
+# Cells and extended objects.
+SMALL_ARRAY = 64  # antenna pairs, up to which a raw frame starts from cells
+LEAST_ERROR = 1e-5  # of an echo's energy, or 0.2 degrees: no real array is better
+MOST_ERROR = 0.1  # or 18 degrees. What leaves more is no one echo
+ERROR_MARGIN = 10  # the array's error is measured on the cleanest cell, and others have up to so many times as much
+CLEAR_PEAK = 100  # over the noise in each channel: a peak that anyone would see in a windowed FFT
+DIFFUSE_MARGIN = 3.0  # nats for choosing the level of a diffuse rest, among some twenty
 SAME_PEAK = 0.7  # resolution cells: sources that are closer show as one peak
-MOST_WAVES = 8  # plane waves that are tried in place of a clutter cell; half as many are reported for one
+MOST_WAVES = 8  # plane waves that are sought in one cell; half as many are reported of one that is no points
+MOST_USED = 0.6  # of a cell's dimensions by its plane waves; the others show whether they fit
 MOST_PAIRS = 256  # antenna pairs of a clutter cell; a larger array leaves clutter to points
 LEAST_GROWTH = 0.05  # clutter has no weakest echo, so the search stops when a round adds under 5% more cells
 ALONE = 2.0  # cells; points further apart do not cancel each other

@@ -11,8 +11,7 @@ from numpy import euler_gamma
 from torch import Tensor
 
 from torchmix.detection.beams import Beams, local_maximum
-from torchmix.detection.detections import Detection, as_targets
-from torchmix.detection.ranging import Ranging
+from torchmix.detection.ranging import Ranging, hann
 from torchmix.detection.thresholds import Thresholds
 from torchmix.model.axes import DELAY, DOPPLER
 from torchmix.model.codes import leaves_tones
@@ -21,6 +20,7 @@ from torchmix.model.status import Status
 from torchmix.model.tensors import abs_squared
 from torchmix.parallel import map_blocks
 from torchmix.receiver.likelihood import Likelihood
+from torchmix.reporting.detections import Detection, as_targets
 from torchmix.results.result import Result
 
 _TRAINING = [side * cells for side in (-1, 1) for cells in range(2, 14, 2)]  # range cells from a peak
@@ -29,12 +29,10 @@ _TRAINING = [side * cells for side in (-1, 1) for cells in range(2, 14, 2)]  # r
 def fft_cfar(likelihood: Likelihood, thresholds: Thresholds, least: int, most: int) -> Result:
     radar, axes, device = likelihood.radar, likelihood.axes, likelihood.scale.device
     steering = likelihood.steering_on(axes, dtype=torch.float32)
-    beams, ranging, fast, period = Beams(steering), Ranging(radar, steering), steering.fast, thresholds.period
-    # A window lowers the sidelobes of a tone. Those of a random code it would only raise.
-    slow = _window(radar.pulses, leaves_tones(radar.code), device) * likelihood.present.to(device)
-    window = _window(steering.fast_samples, fast is not None and fast.spectrum is None, device)
+    beams, ranging, period = Beams(steering), Ranging(radar, steering, is_tapered=True), thresholds.period
+    slow, window = hann(radar.pulses, leaves_tones(radar.code), device) * likelihood.present.to(device), ranging.window
     samples = likelihood.expected_samples() if likelihood.readings.side is not None else likelihood.reference
-    bins = ranging.bins(samples.to(torch.complex64).view(*slow.shape, -1) * (slow[..., None] * window))
+    bins = ranging.bins(samples.to(torch.complex64).view(*slow.shape, -1) * slow[..., None])
     noise_gain = beams.energy(slow.square())[:, None]
     # In fewer pulses an echo would not stand out of its own leakage.
     leaks = not leaves_tones(radar.code) and radar.pulses > 2 * thresholds.detection
@@ -119,8 +117,3 @@ def _median_over_range(power: Tensor, per_cell: int) -> Tensor:
 
 def _middle(values: list[Tensor]) -> Tensor:
     return torch.stack(values, 2).sort(2).values[..., len(values) // 2]
-
-
-def _window(count: int, tapered: bool, device: torch.device) -> Tensor:
-    taper = torch.hann_window(count + 2, periodic=False, dtype=torch.float32, device=device)[1:-1]
-    return taper if tapered and count > 4 else torch.ones_like(taper)

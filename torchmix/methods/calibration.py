@@ -15,10 +15,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmix.compensation.choice import Compensation
 from torchmix.derivatives import refuse_derivatives, without_autocast
 from torchmix.detection.cells import Cells
+from torchmix.detection.detector import is_crowded
+from torchmix.detection.explanation import starts_from_cells
 from torchmix.detection.ranging import Ranging
-from torchmix.diagnosis.compensation import Compensation
 from torchmix.errors import InputError
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.impairments import NEPER_DB, ChannelErrors
@@ -154,8 +156,8 @@ def calibrate(
             logarithms = logarithms + 1j * (found[reference].cosines - stated[: len(errors_of.slope), 0]) @ (
                 errors_of.slope + 0j
             )
-        # What linearizing leaves of a step is about its square, unless the fits themselves took it.
-        if (errors * errors_of.USUAL).square().mean() * errors.norm() < covariance.trace().sqrt() / 2 or not scatter:
+        # What linearizing leaves of a step is about its square.
+        if (errors * errors_of.USUAL).square().mean() * errors.norm() < covariance.trace().sqrt() / 2:
             break
     gain_std, phase_std = (
         float(((part.mT @ covariance) * part.mT).sum(1).max().sqrt())
@@ -202,44 +204,53 @@ def _strongest_cell(capture: Capture) -> tuple[Tensor, Tensor]:
 @torch.inference_mode()
 def _echoes(estimator: Estimator, errors_of: ChannelErrors, capture: Capture) -> _Echoes | None:
     """From a fit of one batch element, whose receivers may be in another order than those of `errors_of`."""
-    compensation = Compensation(Likelihood(capture))
-    detector, own = estimator.detector(compensation), ChannelErrors(compensation.screened.fitted_steering())
+    explainer, compensation = estimator.explainer, Compensation(Likelihood(capture))
+    cells, order = explainer.cell_search(compensation), compensation.screened.order
+    own = ChannelErrors(compensation.screened.fitted_steering())
+    fit = None if cells and starts_from_cells(compensation.screened) else _points(estimator, compensation, own)
+    if cells and (fit is None or is_crowded(fit)):
+        fit = cells.finished[0]
+        return _of_cells(Cells(fit, estimator.thresholds), errors_of.by_pair[:, order], None) if fit.order else None
+    if not (fit and fit.order and fit.covariance.isfinite().all()):
+        return None
+    channels = torch.cat([order, torch.arange(len(order), errors_of.basis.shape[1], device="cpu")])
+    fitted = (errors_of.basis[:, channels].conj() @ own.basis.mT).real @ fit.objective.errors_of(fit.parameters)[own]
+    return _of_cells(Cells(fit, estimator.thresholds), errors_of.by_pair[:, order], fitted / own.USUAL**2)
+
+
+def _points(estimator: Estimator, compensation: Compensation, errors: ChannelErrors) -> Fit | None:
+    """With the channels' errors among the parameters from the first echo on."""
+    detector = estimator.explainer.detector(compensation, is_crowded)
     compensation.possible = [kind for kind in compensation.possible if not isinstance(kind, ChannelErrors)]
     if not (fit := detector.first_round(detector.start())):
         return None
-    fit = detector.converge(fit.changed(impairments=[own]), estimator.most).fit
-    if own not in fit.objective.impairments:  # a detector drops what it does not need
-        fit = fit.changed(impairments=[*fit.objective.impairments, own])
-    if not fit.sources or not fit.covariance.isfinite().all():
-        return None
-    basis = errors_of.by_pair[:, compensation.screened.order]
-    turn = (
-        errors_of.basis[
-            :,
-            torch.cat(
-                [compensation.screened.order, torch.arange(len(basis[0]), errors_of.basis.shape[1], device="cpu")]
-            ),
-        ].conj()
-        @ own.basis.mT
-    ).real
-    return _of_cells(
-        fit, Cells(fit, estimator.thresholds), basis, turn @ fit.objective.errors_of(fit.parameters)[own] / own.USUAL**2
+    fit = detector.converge(fit.changed(impairments=[errors]), estimator.most).fit
+    # A change of propagation drops them.
+    return fit if errors in fit.objective.impairments else fit.changed(impairments=[*fit.objective.impairments, errors])
+
+
+def _of_cells(cells: Cells, basis: Tensor, fitted: Tensor | None) -> _Echoes:
+    """Each cell's strongest wave stands for it, and what that leaves counts as an error of the gains.
+
+    A fit of points already has the waves, and some `fitted` errors. A fit of cells has neither.
+    """
+    fit, (leaders, members), space = cells.fit, cells.groups(), cells.space
+    energy, strongest = fit.strength[leaders].topk(min(len(leaders), _MOST_CELLS))
+    leaders, members, steering, directions = (
+        leaders[strongest],
+        members[strongest],
+        fit.local.steering,
+        fit.axes.directions,
     )
-
-
-def _of_cells(fit: Fit, cells: Cells, basis: Tensor, fitted: Tensor) -> _Echoes:
-    """Each cell's strongest wave stands for it, and what that leaves counts as an error of the gains."""
-    (leaders, members), space, steering = cells.groups(), cells.space, fit.local.steering
-    strongest = cells.energy[leaders].topk(min(len(leaders), _MOST_CELLS)).indices
-    leaders, members, directions = leaders[strongest], members[strongest], fit.axes.directions
-    energy, is_point = cells.energy[leaders], ~members[:, fit.order :].any(1)
-    options = cells.explained(cells.sites[:, leaders], energy, members, 1)
-    is_slow = ~cells.thresholds.is_fast(cells.axes, options.sites.mT)
-    found, sites, _ = options.pick(options.explanations.cost.masked_fill(~is_slow, math.inf))
-    coords, amplitude, rest = cells.coords(found, sites)[..., 0].mT.clone(), found.amplitude[:, 0].clone(), found.rest
-    points = leaders[is_point]
-    coords[:, is_point], amplitude[is_point] = fit.coords[:, points], fit.amplitude[points]
-    rest[is_point] = cells.vectors(cells.sites[:, points], energy[is_point]) if len(points) else rest[:0]
+    if fitted is None:
+        options = cells.explained(cells.sites[:, leaders], members, 1)
+        is_fast = cells.thresholds.is_fast(cells.axes, options.sites.mT)
+        found, sites = options.pick(options.explanations.cost.masked_fill(is_fast, math.inf))
+        coords, amplitude, rest = cells.coords(found, sites)[..., 0].mT, found.amplitude[:, 0], found.rest
+        fitted = energy.new_zeros(len(basis))
+    else:
+        coords, amplitude = fit.coords[:, leaders], fit.amplitude[leaders]
+        rest = cells.vectors(cells.sites[:, leaders], energy)
     slopes = 1j * (steering.rx_slope[:, :, None] + steering.tx_slope[:, None])
     patterns = torch.cat([slopes, torch.ones_like(basis[:1]), 1j * torch.ones_like(basis[:1]), basis])
     rows = real_parts(space.of_gains((steering.pairs(coords) * amplitude[:, None, None])[:, None] * patterns), 1)

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from torchmix.bounds.ambiguity import alias_offsets
+from torchmix.compensation.choice import Compensation
 from torchmix.detection.aliases import Aliases
-from torchmix.detection.detector import Detector, Solution
-from torchmix.detection.report import report
-from torchmix.detection.rewiring import as_suspects, share_a_doppler, with_rivals
+from torchmix.detection.detector import Solution
+from torchmix.detection.explanation import Explainer
 from torchmix.detection.thresholds import Thresholds
-from torchmix.diagnosis.compensation import Compensation
 from torchmix.diagnosis.slips import mirror_finding, misreading
-from torchmix.diagnosis.wiring import WRONG_ORDER, wiring_fault
+from torchmix.diagnosis.wiring import wiring_fault
+from torchmix.diagnosis.wording import sentences
 from torchmix.errors import is_out_of_memory
 from torchmix.imaging.classical import Solver
 from torchmix.methods.baseline import fft_cfar
@@ -22,6 +22,8 @@ from torchmix.methods.relax import TwoSteps
 from torchmix.model.status import Status
 from torchmix.receiver.capture import Capture
 from torchmix.receiver.likelihood import Likelihood
+from torchmix.reporting.report import report
+from torchmix.reporting.rewiring import as_suspects, share_a_doppler, with_rivals
 from torchmix.results.result import Result
 
 
@@ -51,13 +53,13 @@ class Estimator:
             return Result(Status.FAILED, message=f"{cause}: {error}")
         return replace(result, message="" if result.status == Status.CONVERGED else result.status.advice)
 
-    def detector(self, compensation: Compensation) -> Detector:
-        return Detector(compensation, self.thresholds, self.least, self.most, self.offsets, self.propagation)
+    @property
+    def explainer(self) -> Explainer:
+        return Explainer(self.thresholds, self.least, self.most, self.offsets, self.propagation)
 
     def solve(self, likelihood: Likelihood, noise_std: float | None = None) -> tuple[Solution, Compensation]:
         """By maximum likelihood."""
-        detector = self.detector(compensation := Compensation(likelihood))
-        return detector.solve(detector.start(noise_std)), compensation
+        return self.explainer(compensation := Compensation(likelihood), noise_std), compensation
 
     @torch.inference_mode()
     def _maximum_likelihood(self, capture: Capture, noise_std: float | None) -> Result:
@@ -73,9 +75,9 @@ class Estimator:
             result = with_rivals([self._rewired(amended, noise_std) for amended in rewiring.amended])
         result = result or self._as_described(likelihood, noise_std)
         if rewiring and not rewiring.amended:
-            result = as_suspects(result, WRONG_ORDER)
+            result = as_suspects(result, rewiring.finding.kind.value)
         mirrored = mirror_finding(capture.radar, [target.range_m or 0 for target in result.targets])
-        first = (str(finding) for finding in (rewiring and rewiring.finding, mirrored) if finding)
+        first = sentences(finding for finding in (rewiring and rewiring.finding, mirrored) if finding)
         return replace(result, misfit=(*first, *result.misfit))
 
     def _rewired(self, capture: Capture, noise_std: float | None) -> Result:
@@ -84,13 +86,13 @@ class Estimator:
 
     def _first_gain(self, likelihood: Likelihood) -> float:
         """The nats that the strongest echoes alone explain."""
-        detector = self.detector(Compensation(likelihood))
+        detector = self.explainer.detector(Compensation(likelihood))
         start = detector.start()
         return start.cost - (detector.first_round(start) or start).cost
 
     def _as_described(self, likelihood: Likelihood, noise_std: float | None) -> Result:
         solution, compensation = self.solve(likelihood, noise_std)
-        return report(solution, self.thresholds, self._status(solution.fit.sources, solution.converged), compensation)
+        return report(solution, self.thresholds, self._status(solution.fit.order, solution.converged), compensation)
 
     @torch.inference_mode()
     def _fft_cfar(self, capture: Capture, noise_std: float | None) -> Result:

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchmix.compensation.choice import Compensation
 from torchmix.derivatives import refuse_derivatives, without_autocast
-from torchmix.diagnosis.compensation import Compensation
+from torchmix.detection.detector import is_crowded
 from torchmix.errors import InputError
 from torchmix.fitting.objective import Parameters
 from torchmix.methods.estimator import Estimator
@@ -62,7 +63,7 @@ def predicted(capture: Capture, memory: dict[Any, Any]) -> tuple[Tensor, Tensor]
 def _predict(estimator: Estimator, job: tuple[Capture, _Last | None]) -> tuple[Tensor, _Last]:
     capture, last = job
     likelihood = Likelihood(capture)
-    detector = estimator.detector(Compensation(likelihood))
+    detector = estimator.explainer.detector(Compensation(likelihood))
     if last and len(last.amplitude) and likelihood.fitted_steering(last.propagation).axes.names == last.axes:
         start = Parameters(
             last.coords, last.amplitude / likelihood.scale, last.coords.new_zeros(0), likelihood.scale / last.noise_std
@@ -76,7 +77,7 @@ def _predict(estimator: Estimator, job: tuple[Capture, _Last | None]) -> tuple[T
         raise FloatingPointError("the fit that predicts the thresholds is not finite")
     echo = echo if capture.rx_scales is None else echo * per_pulse(capture.rx_scales.to(scale), capture.axes)
     # Among clutter the points alone are no good start.
-    count, noise_std = fit.order * (not fit.is_cluttered), float(scale / fit.parameters.eta)
+    count, noise_std = fit.order * (not is_crowded(fit)), float(scale / fit.parameters.eta)
     last = _Last(
         fit.axes.names,
         fit.objective.steering.propagation,

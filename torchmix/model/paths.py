@@ -26,6 +26,7 @@ from torchmix.model.fast_time import FastTime
 from torchmix.model.radar import Radar
 
 PLANE_WAVE, EXACT = PROPAGATIONS = ("plane-wave", "exact")
+AUTO = "auto"  # whichever fits better
 _CROSS_SPEED_MPS = 10.0  # the deviation of its prior. That of q is the square of twice this
 _MOST_NODES = 64
 
@@ -58,6 +59,7 @@ class Paths:
     lag: float  # what a wavelength of range takes from b, since an FMCW echo left earlier in the sweep
     cross_unit: float  # wavelengths per pulse
     nearest: float  # ranges count as no less than this, within which the antennas are no points
+    is_at_origin: bool = False
 
     @classmethod
     def of(cls, radar: Radar, fast: FastTime) -> "Paths":
@@ -83,7 +85,7 @@ class Paths:
 
     def at_origin(self) -> "Paths":
         """With one transmitter and one receiver there."""
-        return replace(self, tx=self.tx.new_zeros(2, 1), rx=self.rx.new_zeros(2, 1))
+        return replace(self, tx=self.tx.new_zeros(2, 1), rx=self.rx.new_zeros(2, 1), is_at_origin=True)
 
     @cached_property
     def _reach(self) -> float:
@@ -131,6 +133,11 @@ class Paths:
         band = x.new_tensor(_legendre(nodes)[0])[:, None, None]
         time = self.time + self.half_ramp * band if self.half_ramp else self.time
         travel = (self.sign / (4 * math.pi)) * time  # per unit of Doppler
+        if self.is_at_origin:  # only the migration is left
+            lever = (2 * math.pi * self.sign * self.half_band * band * travel).expand(-1, 2, -1) * torch.ones_like(
+                doppler
+            )
+            return {"": lever * doppler} | ({DOPPLER: lever} if slopes and DOPPLER in axes else {})
         true_range = (delay - self.coupling * doppler) * self.range_unit
         distance, closed, along = true_range.clamp_min(self.nearest), doppler * travel, x * u + z * w
         radial, crossed = distance - closed, self.cross_unit * time

@@ -157,7 +157,8 @@ class Steering:
         receive = receive[..., None, :, None]
         transmit = transmit[..., None, :, None]
         rotation = rotation[..., None, None, :]
-        if self.paths is not None and self.fast is not None:
+        # With one node, all that true paths add is across the array.
+        if self.paths is not None and self.fast is not None and (nodes != 1 or not self.paths.is_at_origin):
             nodes = nodes or self.paths.nodes([_fastest(axes.get(coords, DOPPLER))], [_ROUNDING])[0]
             basis, excess = interpolation(self.fast, nodes), self.paths.excess(axes, coords, nodes, slopes)
             legs = phasor(excess[""], receive.dtype)

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from torchmix.errors import InputError
 from torchmix.io.atomic import PathLike, atomic_write
-from torchmix.model.finding import Finding
+from torchmix.model.finding import split_sentence
 from torchmix.model.status import Status
 from torchmix.results.result import Result
 from torchmix.results.target import Target
@@ -51,7 +51,7 @@ def show_doubt(axes: Axes, results: Iterable[Result]) -> None:
     names = dict[str, None]()
     for result in results:
         names |= dict.fromkeys([str(result.status)] * (result.status != Status.CONVERGED))
-        names |= dict.fromkeys(Finding.stored_as(message).kind for message in result.misfit)
+        names |= dict.fromkeys(split_sentence(message)[0] for message in result.misfit)
     if names:
         text = fill(f"Misfit: {'; '.join(names)}", 80, max_lines=3)
         place: dict[str, Any] = {

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchmix.model.axes import Axes
 from torchmix.model.codes import code_period
+from torchmix.model.finding import Fault
 from torchmix.model.paths import EXACT, PLANE_WAVE
 from torchmix.model.radar import Radar
 from torchmix.model.steering import Steering
@@ -29,7 +30,7 @@ from torchmix.receiver.readings import Expansion, Readings
 class Removal:
     """Samples that are left out of a likelihood, and why."""
 
-    name: str
+    fault: Fault
     samples: Tensor  # (rx, pulse, 1 or fast) mask on the CPU
     is_certain: bool = False  # else the final fit may yet agree with them
 

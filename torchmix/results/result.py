@@ -9,7 +9,7 @@ from textwrap import shorten
 import numpy as np
 
 from torchmix.errors import InputError
-from torchmix.model.finding import Finding
+from torchmix.model.finding import split_sentence
 from torchmix.model.paths import PLANE_WAVE
 from torchmix.model.scene import Scene, scene_of
 from torchmix.model.status import Status
@@ -64,7 +64,7 @@ def _outline(results: Iterable[Result]) -> str:
         doubtful = sum(target.extended or bool(target.aliases) for target in result.targets)
         counts.update(targets=len(result.targets), doubtful=doubtful, suspects=len(result.suspects))
         statuses[str(result.status)] += 1
-        faults |= dict.fromkeys(Finding.stored_as(message).kind for message in result.misfit)
+        faults |= dict.fromkeys(split_sentence(message)[0] for message in result.misfit)
     parts = [f"targets: {counts['targets']}"]
     parts += [f"extended or with aliases: {counts['doubtful']}"] * bool(counts["doubtful"])
     parts += [f"suspects: {counts['suspects']}"] * bool(counts["suspects"])
@@ -97,7 +97,7 @@ class Estimate:
             return self.results[0].misfit
         cases: dict[str, dict[tuple[int, ...], str]] = defaultdict(dict)
         for result in self.results:
-            for name, details in map(Finding.stored_as, result.misfit):
+            for name, details in map(split_sentence, result.misfit):
                 cases[name][result.index] = details
         summary = []
         for name, found in sorted(cases.items(), key=lambda item: -len(item[1])):

@@ -9,10 +9,9 @@ import torch
 from scipy.special import fdtri
 from torch import Tensor
 
-from torchmix.diagnosis.evidence import at_own_noise
-from torchmix.diagnosis.floor import redundancy
-from torchmix.diagnosis.screening import BURST, DEAD, STUCK, is_constant
+from torchmix.compensation.screening import is_constant
 from torchmix.fitting.fit import Fit
+from torchmix.fitting.floor import redundancy
 from torchmix.fitting.settings import (
     BLOCK_ENTRIES,
     BURST_SKIRT,
@@ -22,6 +21,7 @@ from torchmix.fitting.settings import (
     TEST_LEVEL,
     TEST_MARGIN,
 )
+from torchmix.model.finding import Fault
 from torchmix.model.tensors import real_parts
 from torchmix.parallel import map_blocks
 from torchmix.receiver.likelihood import Likelihood, Removal
@@ -53,7 +53,11 @@ def for_stuck_comparators(fit: Fit) -> Remedy | None:
     samples = likelihood.coarse & stuck[:, None]
     if not stuck.any() or torch.equal(samples, likelihood.present):
         return None
-    return Remedy(math.inf, likelihood.without(Removal(STUCK, samples[..., None], is_certain=True)), removes=True)
+    return Remedy(
+        math.inf,
+        likelihood.without(Removal(Fault.STUCK_COMPARATORS, samples[..., None], is_certain=True)),
+        removes=True,
+    )
 
 
 def for_dead_receivers(fit: Fit) -> Remedy | None:
@@ -72,8 +76,8 @@ def for_dead_receivers(fit: Fit) -> Remedy | None:
         return None
     samples = likelihood.present & (torch.arange(len(own), device="cpu") == int(receiver))[:, None]
     return Remedy(
-        at_own_noise(fit, float(gain)) - TEST_MARGIN,
-        likelihood.without(Removal(DEAD, samples[..., None])),
+        fit.at_own_noise(float(gain)) - TEST_MARGIN,
+        likelihood.without(Removal(Fault.DEAD_RECEIVERS, samples[..., None])),
         removes=True,
     )
 
@@ -99,7 +103,10 @@ def for_interference(fit: Fit) -> Remedy | None:
         # The median of exponential values is worth 0.48 of their mean.
         return (energy > level * float(fdtri(least, 0.48 * total, 1 - chance)) * counts.clamp_min(1)).cpu()
 
-    by_moment, earlier = (energy.sum(0), freedom.sum(0)), [x.samples for x in likelihood.removals if x.name == BURST]
+    by_moment, earlier = (
+        (energy.sum(0), freedom.sum(0)),
+        [x.samples for x in likelihood.removals if x.fault == Fault.INTERFERENCE],
+    )
     moments = stand_out(*by_moment, TEST_LEVEL / by_moment[1].numel())
     single = stand_out(energy, freedom, TEST_LEVEL / freedom.numel()) & ~moments
     naming = int(moments.sum()) * math.log(moments.numel()) + int(single.sum()) * math.log(single.numel())
@@ -119,7 +126,7 @@ def for_interference(fit: Fit) -> Remedy | None:
         _variance_cost(energy, freedom, x) for x in (outlying, seen & ~outlying)
     )
     nats = gain * fit.readings / fit.objective.values - naming - int(skirts.sum()) * TEST_MARGIN / 2
-    return Remedy(nats, likelihood.without(Removal(BURST, samples)), removes=True)
+    return Remedy(nats, likelihood.without(Removal(Fault.INTERFERENCE, samples)), removes=True)
 
 
 def _widened(mask: Tensor, samples: int) -> Tensor:

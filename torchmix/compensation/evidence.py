@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmix.fitting.distortions import Distortion, Gain, Transient
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.impairments import Impairment
-from torchmix.fitting.settings import DECOY_RATIO, NOISE_SPANS, TEST_LEVEL, TEST_MARGIN
+from torchmix.fitting.settings import DECOY_RATIO, TEST_LEVEL
 from torchmix.linalg import cholesky, plus_identity, solve_lower
 from torchmix.model.phases import phasor
 from torchmix.model.tensors import abs_squared
@@ -102,28 +102,3 @@ def _decoys(kind: Distortion, residual: Tensor, weights: Tensor) -> Iterator[Ten
         beam = beam - (beam * share).sum(0)
         beam = beam / ((abs_squared(beam) * share).sum(0) + 1e-9).sqrt()
         yield from (residual * beam, residual * beam.conj())
-
-
-def at_own_noise(fit: Fit, gain: float) -> float:
-    """What a gain at the fit's noise level comes to, once that level has followed."""
-    if fit.objective.noise_is_fixed:
-        return gain
-    return -fit.readings / 2 * math.log(max(1 - 2 * gain / fit.readings, 1e-3))
-
-
-def nuisance_cost(fit: Fit) -> float:
-    """The negative log evidence, up to the targets' own penalties. Each fault must pass by the margin of a test."""
-    objective, likelihood, cost = fit.objective, fit.likelihood, fit.cost
-    if objective.errors:
-        tests = len(objective.impairments) + objective.clutter.cells
-        cost += objective.occam(fit.at) + tests * TEST_MARGIN + float(objective.clutter.penalty.sum())
-    if not objective.noise_is_fixed:  # Occam's factors take the place of the REML correction
-        cost -= (fit.size - 1) * float(objective.reml(fit.at.vector[-1])[0])
-    if likelihood.readings.floor is not None:
-        cost += TEST_MARGIN
-    if likelihood.noise_weight is not None:
-        weight = likelihood.by_sample(likelihood.noise_weight)
-        levels = len(torch.cat([weight[..., 0].flatten(), weight[0, 0]]).log().round(decimals=6).unique())
-        levels = min(levels, len(weight) + NOISE_SPANS * (1 + likelihood.radar.is_raw))
-        cost += TEST_MARGIN + levels * math.log(1 + 8 * fit.readings / levels) / 2
-    return cost

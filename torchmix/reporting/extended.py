@@ -12,11 +12,11 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from torchmix.detection.detections import Detection
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.settings import ALONE, CANCELLING, LEAST_PEAK, MOST_CANCELLING, ONE_PEAK, SAME_PEAK
 from torchmix.model.phases import wrap
 from torchmix.model.tensors import abs_squared
+from torchmix.reporting.detections import Detection
 
 
 def unresolved_clusters(fit: Fit, std: Tensor, among: list[int]) -> Iterator[tuple[list[int], list[Detection]]]:

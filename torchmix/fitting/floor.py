@@ -14,12 +14,9 @@ from torch import Tensor
 
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.settings import FLOOR_CELLS, FLOOR_SURPRISE
-from torchmix.model.axes import DELAY, DOPPLER
+from torchmix.model.axes import DELAY
 from torchmix.model.factors import Factors
-from torchmix.model.phases import slowest_alias
 from torchmix.model.tensors import abs_squared
-
-RAISED = "a raised noise floor"
 
 
 class Floors(NamedTuple):
@@ -44,11 +41,7 @@ def local_floors(fit: Fit, coords: Tensor) -> Floors:
         rest = matches - amplitude[:, None, None] * shares
         levels = [_along_doppler(rest.sum(1, keepdim=True), shares.sum(1, keepdim=True))]
         if factors.fast is not None:
-            along_range = _along_range(fit, factors, weights, unit, amplitude, energy)
-            # Still clutter fills all ranges, and is no noise.
-            doppler = slowest_alias(fit.axes.get(coords[:, chosen], DOPPLER), fit.likelihood.period)
-            is_still = (doppler.abs() < fit.axes.cell_of(DOPPLER)) & fit.is_cluttered
-            levels += [_along_doppler(rest, shares), along_range.masked_fill(is_still, 1)]
+            levels += [_along_doppler(rest, shares), _along_range(fit, factors, weights, unit, amplitude, energy)]
         each = torch.stack(levels)
         return torch.where(each.amax(0) > 1, each.amax(0), each[min(1, len(each) - 1)]).to(coords), energy * unit
 

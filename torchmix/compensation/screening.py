@@ -8,11 +8,9 @@ from scipy.special import fdtri
 from torch import Tensor
 
 from torchmix.fitting.settings import TEST_LEVEL
+from torchmix.model.finding import Fault
 from torchmix.model.tensors import abs_squared
 from torchmix.receiver.likelihood import Likelihood, Removal
-
-DEAD, LOST, STUCK, BURST = "dead receivers", "lost pulses", "stuck comparators", "interference"
-GAPS, CONTRARY = "lost samples", "coarse readings that contradict the precise ones"
 
 
 def blank_samples(likelihood: Likelihood) -> list[Removal]:
@@ -24,15 +22,15 @@ def blank_samples(likelihood: Likelihood) -> list[Removal]:
     constant = is_constant(parts.unflatten(-1, (-1, 2)), precise).all(-1)
     varying = precise.any(1) & ~constant
     dead = precise & (constant if varying.any() else (zero == precise).all(1) & bool(likelihood.coarse.any()))[:, None]
-    live, removals = precise & ~dead, [Removal(DEAD, dead[..., None], is_certain=True)]
+    live, removals = precise & ~dead, [Removal(Fault.DEAD_RECEIVERS, dead[..., None], is_certain=True)]
     lost = (zero | ~live).all(0) & live.any(0)
     if (live & ~lost).any():
         # An ADC with few counts gives some zeros by chance.
         share = zero[live & ~lost].double().mean()
         lost &= share ** live.sum(0) * len(lost) < TEST_LEVEL
-        removals.append(Removal(LOST, (lost & (live | likelihood.coarse))[..., None], is_certain=True))
+        removals.append(Removal(Fault.LOST_PULSES, (lost & (live | likelihood.coarse))[..., None], is_certain=True))
         if likelihood.radar.is_raw:
-            removals.append(Removal(GAPS, _zero_runs(likelihood, live & ~lost), is_certain=True))
+            removals.append(Removal(Fault.LOST_SAMPLES, _zero_runs(likelihood, live & ~lost), is_certain=True))
     return [removal for removal in removals if removal.samples.any()]
 
 

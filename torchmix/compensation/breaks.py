@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchmix.model.codes import leaves_tones
+from torchmix.model.finding import Fault
 from torchmix.model.tensors import abs_squared
 from torchmix.receiver.likelihood import Likelihood, Removal
 
-IN_THE_SWEEP, IN_THE_FRAME = "a break in the sweep", "a break in the frame"
 _ORDER = 8  # tones that a prediction can follow; weaker ones do not matter
 _MOST_SERIES = 64
 
@@ -23,16 +23,18 @@ def breaks(likelihood: Likelihood) -> list[Removal]:
         return []
     samples, found, present = likelihood.reference[:rows], [], likelihood.present[..., None]
     if radar.waveform is None and (kept := _kept_side(samples.flatten(0, 1))) is not None:
-        found.append(Removal(IN_THE_SWEEP, present & ~kept, is_certain=True))
+        found.append(Removal(Fault.BREAK_IN_THE_SWEEP, present & ~kept, is_certain=True))
     elif leaves_tones(radar.code) and radar.pulses % period == 0:
         loops = samples.unflatten(1, (-1, period)).movedim(1, -1)
         if (kept := _kept_side(loops.flatten(0, 2))) is not None:
-            found.append(Removal(IN_THE_FRAME, present & ~kept.repeat_interleave(period)[:, None], is_certain=True))
+            found.append(
+                Removal(Fault.BREAK_IN_THE_FRAME, present & ~kept.repeat_interleave(period)[:, None], is_certain=True)
+            )
     return found
 
 
 def _kept_side(series: Tensor) -> Tensor | None:
-    """(sample,) on the CPU: the side of a break in (series, sample) that holds more energy, or None without a break."""
+    """(sample,) on the CPU: the side of a break in (series, sample) that tells a tone better, if there is a break."""
     series, length = series[:: 2 * (len(series) // (2 * _MOST_SERIES)) + 1].to("cpu", torch.complex128), series.shape[1]
     if (order := min(_ORDER, length // 6)) < 2 or len(series) < 8:
         return None
@@ -40,7 +42,9 @@ def _kept_side(series: Tensor) -> Tensor | None:
     if forward is None or backward is None or forward + backward != length:
         return None
     energy, is_early = abs_squared(series).sum(0), torch.arange(length, device="cpu") < forward
-    return is_early if energy[is_early].sum() > energy[~is_early].sum() else ~is_early
+    # The information on a tone's frequency grows with its energy, and with the square of its length.
+    is_better = energy[is_early].sum() * forward**2 > energy[~is_early].sum() * backward**2
+    return is_early if is_better else ~is_early
 
 
 def _first_failure(series: Tensor, order: int) -> int | None:

@@ -1,0 +1,124 @@
+"""Choosing between cells, which are hard to get wrong, and points, which are believed only if they leave noise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from torchmix.compensation.choice import Compensation
+from torchmix.detection.array_error import ArrayError
+from torchmix.detection.cell_search import CellSearch, most_cells
+from torchmix.detection.cells import Cells
+from torchmix.detection.detector import Detector, Solution, is_crowded
+from torchmix.detection.thresholds import Thresholds
+from torchmix.fitting.fit import Fit
+from torchmix.fitting.places import is_at_the_radar
+from torchmix.fitting.settings import CLEAR_PEAK, LEAKAGE_ZONE, LEAST_GROWTH, MOST_ERROR, SMALL_ARRAY
+from torchmix.receiver.likelihood import Likelihood
+
+_LEAST_FREEDOM = 2  # complex values that a plane wave must leave of a cell, or real echoes fit it by chance
+
+
+@dataclass(frozen=True)
+class Explainer:
+    """The fields are the arguments of `Detector`."""
+
+    thresholds: Thresholds
+    least: int
+    most: int
+    offsets: Tensor
+    propagation: str
+
+    def __call__(self, compensation: Compensation, noise_std: float | None = None) -> Solution:
+        if not (cells := self.cell_search(compensation, noise_std)):
+            detector = self.detector(compensation)
+            return detector.solve(detector.start(noise_std))
+        rival = _Rival(cells, self.thresholds, compensation.screened)
+        if starts_from_cells(compensation.screened) and rival.rules_out_points:
+            return rival.solution()
+        compensation.is_sought = rival.allows_faults
+        detector = self.detector(compensation, rival.outlasts)
+        points = detector.solve(detector.start(noise_std))
+        return rival.solution() if rival.beats(points.fit) else points
+
+    def cell_search(self, compensation: Compensation, noise_std: float | None = None) -> CellSearch | None:
+        """None if the samples cannot determine cells, or if a count is given, which is one of points."""
+        if most_cells(compensation.screened) < 2 or self.least:
+            return None
+        return CellSearch(compensation, self.thresholds, self.most, noise_std, self.propagation)
+
+    def detector(self, compensation: Compensation, gives_up: Callable[[Fit], bool] = lambda fit: False) -> Detector:
+        settings = self.thresholds, self.least, self.most, self.offsets, self.propagation
+        return Detector(compensation, *settings, gives_up)
+
+
+def starts_from_cells(likelihood: Likelihood) -> bool:
+    """A large array has few samples for each gain, and so has a range bin. There points come first."""
+    radar = likelihood.radar
+    return radar.is_raw and radar.receivers * radar.transmitters <= SMALL_ARRAY
+
+
+class _Rival:
+    """The cells, as the rival of a fit of points. They are sought only once the points give cause."""
+
+    def __init__(self, cells: CellSearch, thresholds: Thresholds, likelihood: Likelihood) -> None:
+        self._cells, self._thresholds, self._likelihood = cells, thresholds, likelihood
+
+    def solution(self) -> Solution:
+        fit, is_finished = self._cells.finished
+        return Solution(fit, lambda among: [], is_finished=is_finished, maps=self._cells.maps)
+
+    @cached_property
+    def error(self) -> ArrayError:
+        fit = self._cells.first_round if starts_from_cells(self._likelihood) else self._cells.finished[0]
+        return ArrayError(Cells(fit, self._thresholds), self._cells.maps)
+
+    @cached_property
+    def rules_out_points(self) -> bool:
+        """Whether the array is not as described, or the echoes are no plane waves."""
+        error, likelihood = self.error, self._likelihood
+        if not likelihood.radar.is_raw:  # a bin has too few cells to measure the error by
+            return bool(error.varying) or (error.is_diffuse and not error.is_borne_out)
+        # An error that all cells share may be a dead channel or a fault of the coarse ADCs, which points can mend.
+        may_be_mended = not error.varying and (error.share == MOST_ERROR or likelihood.coarse.any())
+        if error.beyond_neighbours and not may_be_mended:
+            return True
+        # Where the array leaves it open, the noise can tell: that of real receivers depends on the range.
+        is_open = not error.can_show_faults or error.freedom < _LEAST_FREEDOM
+        return is_open and not self._cells.maps.of_residual(self._cells.finished[0]).is_flat
+
+    @property
+    def allows_faults(self) -> bool:
+        return not starts_from_cells(self._likelihood) or self.error.can_show_faults
+
+    def outlasts(self, points: Fit) -> bool:
+        """Whether to give up a search that has come this far."""
+        if is_crowded(points):
+            return True
+        if not ((self._is_aided(points) or Cells(points, self._thresholds).are_shared) and self.rules_out_points):
+            return False
+        return bool(points.parameters.eta < (1 + LEAST_GROWTH) * self._cells.finished[0].parameters.eta)
+
+    def beats(self, points: Fit) -> bool:
+        """Points are believed if they leave noise unaided, or else cost less than the cells."""
+        if self.outlasts(points):
+            return True
+        if not self.allows_faults:  # then nothing but white noise will do
+            seen = self._cells.maps.of_residual(points)
+            return self._has_a_peak(points, seen.channels + 2 * self._thresholds.detection)
+        leaves_a_peak = self._likelihood.radar.is_raw and self._has_a_peak(points, None)
+        if not (self._is_aided(points) or leaves_a_peak):
+            return False
+        cells, cost = self._cells.finished[0], self._thresholds.model_cost
+        are_same_samples = cells.likelihood.readings.counts == points.likelihood.readings.counts
+        return cost(cells) < cost(points) if are_same_samples else leaves_a_peak
+
+    def _is_aided(self, points: Fit) -> bool:
+        return bool(points.objective.impairments) or points.likelihood is not self._likelihood
+
+    def _has_a_peak(self, points: Fit, least: float | None) -> bool:
+        """Whether their residual has, beyond the leakage. By default, one that anyone would see in a windowed FFT."""
+        seen = self._cells.maps.of_residual(points)
+        sites = seen.peaks(least or seen.above_noise(CLEAR_PEAK * seen.channels)).to(points.coords)
+        return not is_at_the_radar(points, points.axes.taken(sites, self._cells.maps.axes), LEAKAGE_ZONE).all()

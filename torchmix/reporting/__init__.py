@@ -1,0 +1,1 @@
+"""From a finished search and its findings to a result."""
