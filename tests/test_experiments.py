@@ -23,6 +23,7 @@ FILES = {
     "paper_rmse": "paper_rmse.png",
     "raw_baseline": "raw_baseline.png",
     "satellite": None,
+    "recordings": None,
     "shortcuts": None,
     "start": None,
     "train_phases": None,
@@ -48,6 +49,7 @@ EXPECTED = {
     "paper_images": ("Gridless ml", 0, 29, 1),  # of 30; one precise receiver can leave one or two too little evidence
     "paper_rmse": ("ml", 5, 1, 0),  # equal targets are always covered
     "raw_baseline": ("mixed, ml", 0, 100, 0),  # the percentage found
+    "recordings": ("Simulated", 3, 0, 1),  # degrees of error in the strongest angle, behind coupling of -20 dB
     "satellite": ("1", 0, 0.3, 0.02),  # the sine of the simulated source, to four deviations
     "shortcuts": ("4 x 16 samples", 0, 0, 0.01),  # the approximate image's difference: 40 dB down
     "start": ("0.4", 2, 2, 0),  # the default start finds both targets

@@ -16,6 +16,7 @@ from torchmix.fitting.settings import (
     LEAKAGE_ZONE,
     LEAST_ERROR,
     MOST_ERROR,
+    MOST_WAVES,
     RULED_OUT,
     SURVEYED_CELLS,
     TEST_LEVEL,
@@ -77,10 +78,12 @@ class ArrayError:
     @property
     def is_diffuse(self) -> bool:
         """Whether no few plane waves explain the strongest cell, to within noise or a third of a percent."""
-        if not self._count:
+        cells, fit = self._cells, self._cells.fit
+        # Coarse readings give the gains too roughly to place many waves by them.
+        if not self._count or (fit.likelihood.coarse.any() and most_waves(fit) > MOST_WAVES // 2):
             return False
-        cells, noise = self._cells, self._noise[:1]
-        options = cells.explained(self._sites[:, :1], self._members[:1], most_waves(cells.fit), 3, noise)
+        noise = self._noise[:1]
+        options = cells.explained(self._sites[:, :1], self._members[:1], most_waves(fit), 3, noise)
         found = options.explanations
         prior = RULED_OUT * (cells.thresholds.is_fast(cells.axes, options.sites.mT) & (found.waves > 1))
         left = abs_squared(found.rest).sum(2).amin() * noise / self._energy[0]
@@ -115,8 +118,17 @@ class ArrayError:
         return torch.where(abs_squared(ideal) > 1e-3 * abs_squared(ideal).mean(), gains / ideal, 1)
 
     @property
+    def overall(self) -> float:
+        """The geometric mean of what one wave leaves of the strong cells, noise included."""
+        return float(self._bounds.log().mean().exp()) if self._count else 1.0
+
+    @property
     def _cleanest(self) -> Tensor:
-        return (torch.maximum(abs_squared(self._rest).sum(1), self.freedom * self._noise) / self._energy).argmin()
+        return self._bounds.argmin()
+
+    @property
+    def _bounds(self) -> Tensor:
+        return torch.maximum(abs_squared(self._rest).sum(1), self.freedom * self._noise) / self._energy
 
     @cached_property
     def beyond_neighbours(self) -> float:

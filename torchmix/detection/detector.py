@@ -177,10 +177,10 @@ class Detector:
     def _unaided(self, start: Fit, fit: Fit) -> Solution | None:
         """A few points alone, if they leave as little as one cell's echo does with its compensations.
 
-        Faults of the channels can turn one echo into any other in its cell, and no second echo bears them out.
+        Faults of the channels can make any echo of one cell, and there is no second echo to bear them out.
         """
         is_aided = fit.objective.impairments or fit.likelihood is not start.likelihood
-        if not is_aided or len(Cells(fit, self._thresholds).groups()[0]) > 1:
+        if not (is_aided and Cells(fit, self._thresholds).near.all()):
             return None
         empty = start.changed(targets=(start.coords[:, :0], start.amplitude[:0]))
         own = self.converge(empty, min(max(most_waves(fit), self._least), self._most), compensate=False)

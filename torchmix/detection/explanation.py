@@ -96,9 +96,8 @@ class _Rival:
         """Whether to give up a search that has come this far."""
         if is_crowded(points):
             return True
-        if not ((self._is_aided(points) or Cells(points, self._thresholds).are_shared) and self.rules_out_points):
-            return False
-        return bool(points.parameters.eta < (1 + LEAST_GROWTH) * self._cells.finished[0].parameters.eta)
+        is_untidy = self._is_aided(points) or Cells(points, self._thresholds).are_shared
+        return is_untidy and self.rules_out_points and not self._is_less_noisy(points)
 
     def beats(self, points: Fit) -> bool:
         """Points are believed if they leave noise unaided, or else cost less than the cells."""
@@ -111,8 +110,14 @@ class _Rival:
         if not (self._is_aided(points) or leaves_a_peak):
             return False
         cells, cost = self._cells.finished[0], self._thresholds.model_cost
-        are_same_samples = cells.likelihood.readings.counts == points.likelihood.readings.counts
-        return cost(cells) < cost(points) if are_same_samples else leaves_a_peak
+        if cells.likelihood.readings.counts == points.likelihood.readings.counts:
+            return cost(cells) < cost(points)
+        # The costs of other samples do not compare. Leaving out all coarse ones must at least have lowered the noise.
+        has_lost_coarse = cells.likelihood.coarse.any() and not points.likelihood.coarse.any()
+        return leaves_a_peak or (bool(has_lost_coarse) and not self._is_less_noisy(points))
+
+    def _is_less_noisy(self, points: Fit) -> bool:
+        return bool(points.parameters.eta > (1 + LEAST_GROWTH) * self._cells.finished[0].parameters.eta)
 
     def _is_aided(self, points: Fit) -> bool:
         return bool(points.objective.impairments) or points.likelihood is not self._likelihood

@@ -9,11 +9,13 @@ from torch import Tensor
 from torchmix.bounds.ambiguity import alias_offsets
 from torchmix.compensation.choice import Compensation
 from torchmix.detection.aliases import Aliases
+from torchmix.detection.array_error import ArrayError
+from torchmix.detection.cells import Cells
 from torchmix.detection.detector import Solution
 from torchmix.detection.explanation import Explainer
 from torchmix.detection.thresholds import Thresholds
 from torchmix.diagnosis.slips import mirror_finding, misreading
-from torchmix.diagnosis.wiring import wiring_fault
+from torchmix.diagnosis.wiring import Rewiring, wiring_fault
 from torchmix.diagnosis.wording import sentences
 from torchmix.errors import is_out_of_memory
 from torchmix.imaging.classical import Solver
@@ -46,7 +48,7 @@ class Estimator:
         methods = {"ml": self._maximum_likelihood, "mlikes-relax": self._mlikes_relax, "fft-cfar": self._fft_cfar}
         try:
             result = methods[self.method](capture, noise_std)
-        except (RuntimeError, ArithmeticError, ValueError, MemoryError) as error:
+        except Exception as error:
             cause = "out of memory" if is_out_of_memory(error) else type(error).__name__
             if not is_out_of_memory(error):
                 logging.getLogger("torchmix").exception("an element failed, which is a bug; the others go on")
@@ -69,7 +71,7 @@ class Estimator:
         rewiring = (
             wiring_fault(capture, likelihood) if result is None or result.misfit or share_a_doppler(result) else None
         )
-        if rewiring and not rewiring.is_confirmed(*map(self._first_gain, (Likelihood(rewiring.trial), likelihood))):
+        if rewiring and not self._confirms(rewiring, likelihood):
             rewiring = None
         if rewiring and rewiring.amended:
             result = with_rivals([self._rewired(amended, noise_std) for amended in rewiring.amended])
@@ -83,6 +85,18 @@ class Estimator:
     def _rewired(self, capture: Capture, noise_std: float | None) -> Result:
         offsets = alias_offsets(capture.radar, capture.high_precision, capture.valid)
         return replace(self, offsets=offsets)._as_described(Likelihood(capture), noise_std)
+
+    def _confirms(self, rewiring: Rewiring, stated: Likelihood) -> bool:
+        """The strongest echoes must fit better, and the cells must on the whole be no further from plane waves."""
+        both = Likelihood(rewiring.trial), stated
+        if not rewiring.is_confirmed(*map(self._first_gain, both)):
+            return False
+        trial_error, stated_error = map(self._array_error, both)
+        return trial_error <= stated_error * (1 + rewiring.is_still)
+
+    def _array_error(self, likelihood: Likelihood) -> float:
+        cells = self.explainer.cell_search(Compensation(likelihood))
+        return ArrayError(Cells(cells.first_round, self.thresholds), cells.maps).overall if cells else 1.0
 
     def _first_gain(self, likelihood: Likelihood) -> float:
         """The nats that the strongest echoes alone explain."""

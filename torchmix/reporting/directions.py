@@ -16,7 +16,6 @@ from torchmix.reporting.detections import Detection
 from torchmix.reporting.speeds import deviation, speed_penalty, still_odds
 
 _SAME_GAINS = 0.8  # the share of a cell's energy that another's gains explain
-_MAIN_LOBE = 2.5  # cells, within which Hann's window can hide one echo behind another
 _EXTENT = 0.05  # cells of range and Doppler, by which an extended echo is given no one place
 
 
@@ -112,8 +111,13 @@ def _are_echoes(cells: Cells, maps: Maps, noise: Tensor) -> Tensor:
         strength / 100, MOST_ERROR * strength
     )
     is_alike = abs_squared(unit @ unit.mH) > _SAME_GAINS - (cells.space.size * noise / strength)[:, None]
-    hides = (cells.apart(cells.sites) < _MAIN_LOBE) & (strength > strength[:, None])  # (cell, stronger one)
-    is_rest = hides & (is_alike | (strength[:, None] < diffuse))
+    # What an echo leaves falls off by the fourth power of the distance along each axis.
+    apart = (
+        cells.offsets(cells.sites[..., None], cells.sites[:, None]).abs()
+        / strength.new_tensor(cells.axes.cell)[:, None, None]
+    )
+    left = torch.where(is_alike, strength, diffuse) / apart.clamp_min(1).prod(0) ** 4
+    is_rest = (left > strength[:, None]) & (strength > strength[:, None])  # (cell, stronger one)
     is_seen = seen.at(cells.sites) > maps.of_residual(fit).above_noise(cells.thresholds.detection / 2, cells.sites)
     return has_peak | (is_seen & ~is_rest.any(1))
 
@@ -127,8 +131,14 @@ def _cost(cells: Cells, options: Options, error: float) -> Tensor:
     is_faint = (is_wave & (power < _tolerated(error) * power.sum(2, keepdim=True))).any(2)
     radar, paths = cells.fit.likelihood.radar, _paths(cells, options, error)[:, None].clamp_min(1)
     is_too_many = (found.waves > paths) & (paths > 1) & (paths < min(radar.transmitters, radar.receivers))
+    # Where one wave explains a cell, several at another speed only rebuild it, and its errors with it.
+    left = (abs_squared(found.rest).sum(2) / abs_squared(options.vectors).sum(1, keepdim=True)).unflatten(
+        1, (cells.thresholds.period, -1)
+    )
+    is_rebuilt = (left[..., :1] > MOST_ERROR) & (left[..., :1].amin(1, keepdim=True) < _tolerated(1))
+    is_rebuilt = is_rebuilt.expand_as(left).flatten(1) & (found.waves > 1)
     cost = torch.minimum(found.cost + DIFFUSE_MARGIN, found.clean_cost)
-    return cost.masked_fill(is_twin | is_faint | is_too_many, math.inf)
+    return cost.masked_fill(is_twin | is_faint | is_too_many | is_rebuilt, math.inf)
 
 
 def _paths(cells: Cells, options: Options, error: float) -> Tensor:
