@@ -147,3 +147,15 @@ def test_five_sources_at_one_doppler_are_points_and_no_clutter(seed):
     radar, angle = array(16, np.ones((1, 32))), [-0.9, -0.4, 0.0, 0.4, 0.8]
     found = tm.estimate(record(radar, (0, 1, 6, 14), tm.Scene(angle, -0.7, np.exp(2j * np.arange(5))), 0.1, seed=seed))
     assert sorted(target.angle for target in found.targets) == pytest.approx(angle, abs=0.01) and not found.misfit
+
+
+def test_five_still_sources_are_no_offsets():
+    radar, angle = array(16, np.ones((1, 64))), [-0.9, -0.4, 0.0, 0.4, 0.8]
+    found = tm.estimate(record(radar, (0, 1, 6, 14), tm.Scene(angle, 0, np.exp(2j * np.arange(5))), 0.1))
+    assert sorted(target.angle for target in found.targets) == pytest.approx(angle, abs=0.01) and not found.misfit
+
+
+def test_thirty_two_equal_tones_on_one_antenna():
+    dopplers = np.linspace(-3, 3, 32) + 0.04 * np.sin(np.arange(32))
+    found = estimated(array(1, np.ones((1, 256))), 0, dopplers, 0.1, 0)
+    assert np.sort(places(found)[:, 1]) == pytest.approx(dopplers, abs=2e-3) and not found.misfit

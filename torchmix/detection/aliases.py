@@ -77,7 +77,7 @@ class Aliases:
         The channels must not settle an alias, so among fits that are about as good the slowest is taken.
         """
         axes, offsets = slow_time(fit.local.steering).axes, self._offsets.to(fit.coords)
-        has_errors = any(kind.mimics_curvature for kind in fit.objective.impairments)
+        has_errors = any(kind.is_of_the_array for kind in fit.objective.impairments)
         if not (has_errors and fit.order and self._thresholds.period > 1):
             return fit, listing
         is_near = (offsets[:, : axes.directions].abs() < offsets.new_tensor(axes.cell[: axes.directions])).all(1)

@@ -76,6 +76,11 @@ class ArrayError:
         return not self.varying and bool((is_clean | is_alike).float().mean() >= 0.5)
 
     @property
+    def leaves_noise(self) -> bool:
+        """Whether one or two plane waves leave nothing else of any strong cell."""
+        return not self._count or bool((self._unexplained < self._bound(self._noise)).all())
+
+    @property
     def is_diffuse(self) -> bool:
         """Whether no few plane waves explain the strongest cell, to within noise or a third of a percent."""
         cells, fit = self._cells, self._cells.fit

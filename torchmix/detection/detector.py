@@ -95,34 +95,37 @@ class Detector:
         return self._unaided(start, fit) or self._by_precise_alone(fit) or solution
 
     def converge(self, fit: Fit, most: int, compensate: bool = True) -> Solution:
-        """The best fit that is found with up to `most` points."""
+        """The best fit that is found with up to `most` points. Only if `compensate` may the model change too."""
         revised = set[int]()
         for _ in range(MOST_ROUNDS):
-            # Propose points or a compensation, refit and prune, for as long as the cost falls.
-            for _ in range(2 * most + MOST_ROUNDS):
-                if not (grown := self._grown(fit, most, compensate)):
-                    break
-                fit = (compensate and self._in_other_model(grown)) or grown
-                show_step(f"points {fit.order}")
-                if compensate and self._gives_up(fit):
-                    return Solution(fit, lambda among: [], is_finished=False)
-            # Put each point in its best alias, which may free or uncover another.
+            fit = self._fully_grown(fit, most, compensate)
+            if compensate and self._gives_up(fit):
+                return Solution(fit, lambda among: [], is_finished=False)
             growth = self._growth(fit)
             pruned = growth.prune(growth.prune(fit).polished()).polished()
             fit, aliases = growth.settle(pruned, thorough=True)
             if fit.cost < pruned.cost - SMALL_GAIN and not is_crowded(fit):
-                continue
-            # Try the changes that no single point leads to.
-            better = (
-                (compensate and self._in_other_model(fit, is_last=True))
-                or self._revised(fit, most, revised)
-                or (compensate and not is_crowded(fit) and self._compensation.improved(fit, is_last=True))
-                or growth.explore(fit, most)
-            )
-            if not better:
+                continue  # a better alias may free or uncover another point
+            if not (better := self._rearranged(fit, most, compensate, revised) or growth.explore(fit, most)):
                 return Solution(fit, aliases)
             fit = self._growth(better).prune(better)
         return Solution(*self._growth(fit).settle(fit.polished(), thorough=False), is_finished=False)
+
+    def _fully_grown(self, fit: Fit, most: int, compensate: bool) -> Fit:
+        """Propose points or a compensation, refit and prune, for as long as the cost falls."""
+        for _ in range(2 * most + MOST_ROUNDS):
+            if (compensate and self._gives_up(fit)) or not (grown := self._grown(fit, most, compensate)):
+                break
+            fit = (compensate and self._in_other_model(grown)) or grown
+            show_step(f"points {fit.order}")
+        return fit
+
+    def _rearranged(self, fit: Fit, most: int, compensate: bool, revised: set[int]) -> Fit | None:
+        """A better fit by a change that no single point leads to."""
+        if not compensate:
+            return self._revised(fit, most, revised)
+        better = self._in_other_model(fit, is_last=True) or self._revised(fit, most, revised)
+        return better or (None if is_crowded(fit) else self._compensation.improved(fit, is_last=True))
 
     def _growth(self, fit: Fit) -> Growth:
         return self._batches if is_crowded(fit) else self._usual

@@ -31,15 +31,17 @@ class Explainer:
     propagation: str
 
     def __call__(self, compensation: Compensation, noise_std: float | None = None) -> Solution:
-        if not (cells := self.cell_search(compensation, noise_std)):
-            detector = self.detector(compensation)
-            return detector.solve(detector.start(noise_std))
-        rival = _Rival(cells, self.thresholds, compensation.screened)
-        if starts_from_cells(compensation.screened) and rival.rules_out_points:
+        likelihood, cells = compensation.screened, self.cell_search(compensation, noise_std)
+        if cells is None:
+            return self._points(compensation, noise_std, lambda fit: False)
+        rival = _Rival(cells, self.thresholds, likelihood)
+        if not has_cheap_cells(likelihood):
+            points = self._points(compensation, noise_std, is_crowded)
+            return rival.solution() if is_crowded(points.fit) else points
+        if starts_from_cells(likelihood) and rival.rules_out_points:
             return rival.solution()
         compensation.is_sought = rival.allows_faults
-        detector = self.detector(compensation, rival.outlasts)
-        points = detector.solve(detector.start(noise_std))
+        points = self._points(compensation, noise_std, rival.outlasts)
         return rival.solution() if rival.beats(points.fit) else points
 
     def cell_search(self, compensation: Compensation, noise_std: float | None = None) -> CellSearch | None:
@@ -52,11 +54,21 @@ class Explainer:
         settings = self.thresholds, self.least, self.most, self.offsets, self.propagation
         return Detector(compensation, *settings, gives_up)
 
+    def _points(self, compensation: Compensation, noise_std: float | None, gives_up: Callable[[Fit], bool]) -> Solution:
+        detector = self.detector(compensation, gives_up)
+        return detector.solve(detector.start(noise_std))
+
+
+def has_cheap_cells(likelihood: Likelihood) -> bool:
+    """Those of a large array are slow to fit and have few samples for a gain, unless it is precise and periodic."""
+    radar = likelihood.radar
+    is_plain = likelihood.period > 1 and not likelihood.coarse.any()
+    return is_plain or radar.receivers * radar.transmitters <= SMALL_ARRAY
+
 
 def starts_from_cells(likelihood: Likelihood) -> bool:
-    """A large array has few samples for each gain, and so has a range bin. There points come first."""
-    radar = likelihood.radar
-    return radar.is_raw and radar.receivers * radar.transmitters <= SMALL_ARRAY
+    """In a range bin, points come first."""
+    return likelihood.radar.is_raw and has_cheap_cells(likelihood)
 
 
 class _Rival:
@@ -106,6 +118,8 @@ class _Rival:
         if not self.allows_faults:  # then nothing but white noise will do
             seen = self._cells.maps.of_residual(points)
             return self._has_a_peak(points, seen.channels + 2 * self._thresholds.detection)
+        if starts_from_cells(self._likelihood) and self._has_ghosts(points):
+            return True
         leaves_a_peak = self._likelihood.radar.is_raw and self._has_a_peak(points, None)
         if not (self._is_aided(points) or leaves_a_peak):
             return False
@@ -115,6 +129,11 @@ class _Rival:
         # The costs of other samples do not compare. Leaving out all coarse ones must at least have lowered the noise.
         has_lost_coarse = cells.likelihood.coarse.any() and not points.likelihood.coarse.any()
         return leaves_a_peak or (bool(has_lost_coarse) and not self._is_less_noisy(points))
+
+    def _has_ghosts(self, points: Fit) -> bool:
+        """On an array that errs, a further point in a cell is most likely more of that error."""
+        errs = self.error.beyond_neighbours or any(term.is_of_the_array for term in points.objective.impairments)
+        return bool(errs) and Cells(points, self._thresholds).are_shared
 
     def _is_less_noisy(self, points: Fit) -> bool:
         return bool(points.parameters.eta > (1 + LEAST_GROWTH) * self._cells.finished[0].parameters.eta)

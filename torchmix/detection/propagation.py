@@ -66,7 +66,7 @@ class ModelChoice:
             & (fit.strength < fit.strength[:, None])
             & (fit.strength < 10 * stakes[:, None])
         ).any(0)
-        terms = [kind for kind in fit.objective.impairments if not kind.mimics_curvature]
+        terms = [kind for kind in fit.objective.impairments if not kind.is_of_the_array]
         if steering.paths or not (is_made.any() or len(terms) < len(fit.objective.impairments)):
             return None
         self._is_settled, coords, amplitude = True, exact.taken(fit.coords, steering).clone(), fit.amplitude.clone()

@@ -22,7 +22,7 @@ class Impairment:
     size: int
     of_coarse_adcs = False
     is_at_the_radar = False  # it looks like a still echo from range 0
-    mimics_curvature = False  # it can take up the wavefront of a near target
+    is_of_the_array = False  # it can take up another direction, or the wavefront of a near target
     _unscaled: "Impairment | None" = None
 
     @property
@@ -45,7 +45,7 @@ class ChannelErrors(Impairment):
     """
 
     USUAL = 0.15  # nepers and radians: 1.3 dB and 9 degrees
-    mimics_curvature = True
+    is_of_the_array = True
 
     def __init__(self, steering: Steering) -> None:
         self._receivers = len(steering.rx_phases)

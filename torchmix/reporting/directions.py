@@ -16,6 +16,7 @@ from torchmix.reporting.detections import Detection
 from torchmix.reporting.speeds import deviation, speed_penalty, still_odds
 
 _SAME_GAINS = 0.8  # the share of a cell's energy that another's gains explain
+_SPREAD = 0.03  # of its energy, that an extended echo leaves in the next cell. Corner reflectors leave 1 to 3%
 _EXTENT = 0.05  # cells of range and Doppler, by which an extended echo is given no one place
 
 
@@ -30,7 +31,7 @@ def of_cells(cells: Cells, maps: Maps, error: float) -> list[Detection]:
     rest = fit.local.residual + fit.local.echo_of(~is_echo) * fit.local.weights[..., None]
     beside = maps.of(rest, fit.local.weights).at(cells.sites, is_widened=True)
     least = maps.of_residual(fit).above_noise(cells.thresholds.detection, cells.sites)
-    is_spread, noise = beside > least + _tolerated(1) * fit.strength / maps.window_loss, noise * maps.window_loss
+    is_spread, noise = beside > least + _SPREAD * fit.strength / maps.window_loss, noise * maps.window_loss
     options = cells.through(maps.window, rest).explained(
         cells.sites[:, chosen], members, _most_waves(cells), noise=noise[chosen]
     )

@@ -64,10 +64,10 @@ def _of_cells(cells: Cells, maps: Maps) -> tuple[list[Detection], list[Finding]]
     is_own = is_at_the_radar(fit, torch.stack([x.coords for x in found], 1), LEAKAGE_ZONE).tolist()
     found = [x._replace(reason=Fault.LEAKAGE.value * own) for x, own in zip(found, is_own, strict=True)]
     are_points = not any(x.extended for x in found if not x.reason)
-    if are_points and not error.share:
+    if are_points and error.leaves_noise and not error.share:
         leaks = [abs(x.amplitude) * float(fit.likelihood.scale) for x in found if x.reason]
         return found, [Finding(Fault.LEAKAGE, max(leaks))] if leaks else []
-    if are_points and not error.varying:
+    if are_points and error.share and not error.varying:
         level, phase = NEPER_DB * error.of_pairs.abs().log().abs().max(), error.of_pairs.angle().abs().max()
         return found, [Finding(Fault.CHANNEL_ERRORS, float(level), {"degrees": math.degrees(phase)})]
     return found, [Finding(Fault.NO_PLANE_WAVES, fit.order, {"array_error_deg": math.degrees(error.share**0.5)})]
