@@ -31,11 +31,13 @@ class ArrayError:
     """From a fit of cells. Each measure is a share of an echo's energy, and zero if noise accounts for what is left.
 
     Attributes:
+        maps: those of its capture.
         freedom: the complex values of a cell that one plane wave does not use up.
     """
 
     def __init__(self, cells: Cells, maps: Maps) -> None:
         fit, self._cells = cells.fit, cells.through(maps.window, cells.fit.local.residual)
+        self.maps = maps
         self.freedom, self._space = cells.space.size - 1 - fit.axes.directions / 2, cells.space
         strength = fit.strength * ~is_at_the_radar(fit, fit.coords, LEAKAGE_ZONE)
         self._count = min(2 * SURVEYED_CELLS, int((strength > 0).sum())) * (self.freedom > 0)
@@ -100,7 +102,7 @@ class ArrayError:
         """Whether some strong cell is one plane wave, or two share their errors, so points may explain the rest."""
         is_clean, is_alike = self._kinds
         is_strong = self._bound(self._noise) < MOST_ERROR / 10 * self._energy
-        return bool((is_strong & is_clean).any() or is_alike.sum() > 1)
+        return bool((is_strong & is_clean).any() or ((is_strong & is_alike).any() and is_alike.sum() > 1))
 
     @cached_property
     def _kinds(self) -> tuple[Tensor, Tensor]:

@@ -114,7 +114,10 @@ class CellSearch:
         energy, needed = abs_squared(vectors).sum(1), cells.space.size + detection
         is_new = energy > needed * seen.noise(sites)
         is_few = (is_new & ~is_beside).sum() <= LEAST_GROWTH * fit.order
-        if is_few and fit.at_own_noise(float(energy[is_new].sum())) < math.log(RAISED_LEVEL) * fit.readings / 2:
+        # The report sees precise chirps through a window, and so gains nothing from a closer fit of them.
+        is_windowed = self.maps.ranging.is_tapered and self.maps.has_tones and not fit.objective.cells
+        gain = 0 if is_windowed else fit.at_own_noise(float(energy[is_new].sum()))
+        if is_few and gain < math.log(RAISED_LEVEL) * fit.readings / 2:
             return None
         coords = _coords(fit, sites[:, is_new])
         gains = cells.space.gains(vectors[is_new]).flatten()

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchmix.compensation.choice import Compensation
 from torchmix.detection.aliases import Aliases, Listing
+from torchmix.detection.array_error import ArrayError
 from torchmix.detection.cells import Cells, most_waves
 from torchmix.detection.growth import Batches, Growth, Singly
-from torchmix.detection.peaks import Maps
 from torchmix.detection.propagation import ModelChoice
 from torchmix.detection.scan import Scan
 from torchmix.detection.thresholds import Thresholds
@@ -26,7 +26,7 @@ class Solution(NamedTuple):
     aliases: Listing
     mimics: Mapping[Impairment, Fit] = {}  # for a hardware term, the worse fit that has points in its place
     is_finished: bool = True
-    maps: Maps | None = None  # if the fit is one of cells
+    error: ArrayError | None = None  # if the fit is one of cells
 
     @property
     def converged(self) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 from torch import Tensor
 
@@ -18,6 +18,7 @@ from torchmix.fitting.settings import CLEAR_PEAK, LEAKAGE_ZONE, LEAST_GROWTH, MO
 from torchmix.receiver.likelihood import Likelihood
 
 _LEAST_FREEDOM = 2  # complex values that a plane wave must leave of a cell, or real echoes fit it by chance
+_LONG_BIN = 24  # cells that its samples can determine, which takes 96 pulses of each transmitter
 
 
 @dataclass(frozen=True)
@@ -67,8 +68,8 @@ def has_cheap_cells(likelihood: Likelihood) -> bool:
 
 
 def starts_from_cells(likelihood: Likelihood) -> bool:
-    """In a range bin, points come first."""
-    return likelihood.radar.is_raw and has_cheap_cells(likelihood)
+    """In a short range bin points come first, as they are quicker and cells are rough."""
+    return has_cheap_cells(likelihood) and (likelihood.radar.is_raw or most_cells(likelihood) >= _LONG_BIN)
 
 
 class _Rival:
@@ -76,15 +77,15 @@ class _Rival:
 
     def __init__(self, cells: CellSearch, thresholds: Thresholds, likelihood: Likelihood) -> None:
         self._cells, self._thresholds, self._likelihood = cells, thresholds, likelihood
+        self._error_of = cache(lambda fit: ArrayError(Cells(fit, thresholds), cells.maps))
 
     def solution(self) -> Solution:
         fit, is_finished = self._cells.finished
-        return Solution(fit, lambda among: [], is_finished=is_finished, maps=self._cells.maps)
+        return Solution(fit, lambda among: [], is_finished=is_finished, error=self._error_of(fit))
 
-    @cached_property
+    @property
     def error(self) -> ArrayError:
-        fit = self._cells.first_round if starts_from_cells(self._likelihood) else self._cells.finished[0]
-        return ArrayError(Cells(fit, self._thresholds), self._cells.maps)
+        return self._error_of(self._cells.first_round if self._likelihood.radar.is_raw else self._cells.finished[0])
 
     @cached_property
     def rules_out_points(self) -> bool:

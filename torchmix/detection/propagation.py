@@ -11,7 +11,7 @@ from torchmix.detection.matching import matched
 from torchmix.detection.thresholds import Thresholds
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.settings import MODEL_VOTERS, ROUGH, TEST_MARGIN
-from torchmix.model.axes import DOPPLER
+from torchmix.model.axes import DIRECTIONS, DOPPLER
 from torchmix.model.paths import EXACT, PLANE_WAVE
 from torchmix.model.tensors import abs_squared
 from torchmix.receiver.likelihood import Likelihood
@@ -61,11 +61,11 @@ class ModelChoice:
         """
         steering, exact, cells = fit.objective.steering, self._models[EXACT], Cells(fit, self._thresholds)
         stakes = fit.strength * self._difference(fit)
-        is_made = (
-            (cells.apart(cells.sites) < 1.5)
-            & (fit.strength < fit.strength[:, None])
-            & (fit.strength < 10 * stakes[:, None])
-        ).any(0)
+        # A derivative's worth of difference takes a pair of points that partly cancel, so they can be the stronger.
+        most = torch.minimum(10 * stakes, fit.strength / 10)
+        cosines = fit.coords[: fit.axes.directions]
+        apart = torch.maximum(cells.apart(cells.sites), fit.axes.only(DIRECTIONS).apart(cosines, cosines))
+        is_made = ((apart < 1.5) & (fit.strength < most[:, None])).any(0)
         terms = [kind for kind in fit.objective.impairments if not kind.is_of_the_array]
         if steering.paths or not (is_made.any() or len(terms) < len(fit.objective.impairments)):
             return None

@@ -22,8 +22,8 @@ class Ranging:
 
     def __init__(self, radar: Radar, steering: Steering, is_tapered: bool = False) -> None:
         self._fast, samples = steering.fast, steering.fast_samples
-        self._like, self._is_tapered = steering.pulse, is_tapered and radar.waveform is None
-        self.window = hann(samples, self._is_tapered, steering.pulse.device)
+        self._like, self.is_tapered = steering.pulse, is_tapered and radar.is_raw and radar.waveform is None
+        self.window = hann(samples, self.is_tapered, steering.pulse.device)
         is_coarse = steering.axes.cell_of(DELAY) > 1.8 * 2 * math.pi / samples
         self.period = samples if is_coarse else 2 * samples  # bins in a whole turn of the delay
         self.count = self.period // 2 + 1 if radar.real_sampling else self.period
@@ -33,7 +33,7 @@ class Ranging:
         """(rx, pulse, fast) to (bin, waveform, rx, pulse), in focus for targets near this Doppler."""
         if self._fast is None:
             return samples.movedim(-1, 0)[:, None]
-        samples, shift = samples * self.window if self._is_tapered else samples, None
+        samples, shift = samples * self.window if self.is_tapered else samples, None
         if paths is not None and doppler:  # the keystone: each pulse is moved back to the range of the middle one
             shift = phasor(torch.outer(-doppler * paths.half_band * paths.time.to(self._fast.sample), self._fast.band))
         compress = partial(self._fast.compress, delays=self.period, doppler=doppler, shift=shift)

@@ -10,7 +10,6 @@ from torchmix.detection.array_error import ArrayError
 from torchmix.detection.cells import Cells
 from torchmix.detection.detector import Solution
 from torchmix.detection.matching import second_targets
-from torchmix.detection.peaks import Maps
 from torchmix.detection.thresholds import Thresholds
 from torchmix.diagnosis.compensated import compensated_faults
 from torchmix.diagnosis.wording import sentences
@@ -33,18 +32,18 @@ def report(
     solution: Solution, thresholds: Thresholds, status: Status, compensation: Compensation | None = None
 ) -> Result:
     """Without a `compensation`, the fit is taken at its word and nothing is said of misfit."""
-    fit, maps = solution.fit, solution.maps
-    if not (math.isfinite(fit.cost) and (maps or fit.covariance.isfinite().all())):
+    fit, error = solution.fit, solution.error
+    if not (math.isfinite(fit.cost) and (error or fit.covariance.isfinite().all())):
         return Result(Status.NON_FINITE)
     cells = Cells(fit, thresholds)
-    found, findings = _of_cells(cells, maps) if maps else _of_points(cells, solution, compensation is not None)
+    found, findings = _of_cells(cells, error) if error else _of_points(cells, solution, compensation is not None)
     if compensation:
         findings = compensated_faults(fit, compensation.recorded, compensation.saturated) + findings
     targets = as_targets(fit.likelihood, _in_view(found, fit, thresholds))
     if outside := sum(target.reason == OUTSIDE for target in targets):
         findings.append(Finding(Fault.OUTSIDE, outside))
     # Cells leave some clutter, which is no noise.
-    level = min(maps.of_residual(fit).level, 1) if maps and not fit.objective.noise_is_fixed else 1
+    level = min(error.maps.of_residual(fit).level, 1) if error and not fit.objective.noise_is_fixed else 1
     return Result(
         status=status,
         targets=tuple(target for target in targets if not target.reason),
@@ -56,10 +55,10 @@ def report(
     )
 
 
-def _of_cells(cells: Cells, maps: Maps) -> tuple[list[Detection], list[Finding]]:
+def _of_cells(cells: Cells, error: ArrayError) -> tuple[list[Detection], list[Finding]]:
     """One sentence stands for all that real radars show. It names the channels only if they account for all of it."""
-    fit, error = cells.fit, ArrayError(cells, maps)
-    if not (found := of_cells(cells, maps, error.share) if fit.order else []):
+    fit = cells.fit
+    if not (found := of_cells(cells, error.maps, error.share) if fit.order else []):
         return [], []
     is_own = is_at_the_radar(fit, torch.stack([x.coords for x in found], 1), LEAKAGE_ZONE).tolist()
     found = [x._replace(reason=Fault.LEAKAGE.value * own) for x, own in zip(found, is_own, strict=True)]
