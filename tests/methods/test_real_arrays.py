@@ -132,3 +132,22 @@ def test_clutter_in_a_range_bin_gets_its_main_direction_and_no_fault_is_named():
     (target,) = found.targets
     assert names(found) == [NO_PLANE_WAVES] and target.extended and abs(target.angle - 0.3) < 3 * target.angle_std
     assert abs(target.doppler) < 0.01
+
+
+def test_four_points_at_grating_lobes_of_a_large_array_are_no_crossed_paths():
+    radar, sines = tm.Radar.paper(), np.array([-0.494, -0.545, -0.354, -0.73])
+    scene = tm.Scene(np.arcsin(sines), [0.7, 0.705, 0.66, 0.68], [3.7, 1.1j, -0.2, 0.12])
+    found = estimated(radar, scene.echo(radar).numpy())
+    assert np.sin([x.angle for x in found.targets]) == pytest.approx(sines, abs=0.004) and not found.misfit
+
+
+@pytest.mark.parametrize("seed", [0, 1, 5])
+def test_the_sidelobes_of_a_poor_code_are_no_error_of_the_array(seed):
+    rng = np.random.default_rng(seed)
+    timing = {"waveform": np.repeat(rng.choice([-1.0, 1.0], 24), 2), "sample_rate_hz": 1e9, "pulse_interval_s": 48e-9}
+    radar = tm.Radar(3 * np.arange(4), np.arange(6) / 2, rng.choice([-1.0, 1.0], (4, 32)), **timing)
+    points = np.array([[0.4, 0.5, 2], [-0.3, 0.53, 4.4], [-0.7, 0.53, 4.45], [0.1, -2, 6]])
+    samples = echo(radar, points, [3, 0.9j, -0.7, 0.5], "plane-wave") + white(rng, *radar.sample_shape)
+    adc = tm.MixedQuantizer(np.arange(6) < 2, tm.level_thresholds(radar, 45))
+    found = tm.estimate(tm.quantize(tm.Capture(radar, samples), adc))
+    assert places(found) == pytest.approx(points, abs=0.01) and not found.misfit

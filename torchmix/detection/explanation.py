@@ -14,7 +14,7 @@ from torchmix.detection.detector import Detector, Solution, is_crowded
 from torchmix.detection.thresholds import Thresholds
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.places import is_at_the_radar
-from torchmix.fitting.settings import CLEAR_PEAK, LEAKAGE_ZONE, LEAST_GROWTH, MOST_ERROR, SMALL_ARRAY
+from torchmix.fitting.settings import CLEAR_PEAK, ERROR_MARGIN, LEAKAGE_ZONE, LEAST_GROWTH, MOST_ERROR, SMALL_ARRAY
 from torchmix.receiver.likelihood import Likelihood
 
 _LEAST_FREEDOM = 2  # complex values that a plane wave must leave of a cell, or real echoes fit it by chance
@@ -132,9 +132,15 @@ class _Rival:
         return leaves_a_peak or (bool(has_lost_coarse) and not self._is_less_noisy(points))
 
     def _has_ghosts(self, points: Fit) -> bool:
-        """On an array that errs, a further point in a cell is most likely more of that error."""
-        errs = self.error.beyond_neighbours or any(term.is_of_the_array for term in points.objective.impairments)
-        return bool(errs) and Cells(points, self._thresholds).are_shared
+        """On an array that errs, a further point in a cell is likely more of that error, unless it is far stronger."""
+        cells = Cells(points, self._thresholds)
+        if not cells.are_shared:
+            return False
+        if any(term.is_of_the_array for term in points.objective.impairments):
+            return True
+        # What the first cells took for an error may have been the sidelobes of later ones.
+        error = self.error.beyond_neighbours and self._error_of(self._cells.finished[0]).beyond_neighbours
+        return bool((cells.near & (points.strength < ERROR_MARGIN * error * points.strength[:, None])).any())
 
     def _is_less_noisy(self, points: Fit) -> bool:
         return bool(points.parameters.eta > (1 + LEAST_GROWTH) * self._cells.finished[0].parameters.eta)

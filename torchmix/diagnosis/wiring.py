@@ -41,6 +41,10 @@ class Rewiring(NamedTuple):
         """By the nats that the strongest echoes explain under both descriptions. Quick fits can tie to within 5%."""
         return gain > stated_gain * (0.95 if self.is_still else 1.05)
 
+    def is_tidier(self, error: float, stated_error: float) -> bool:
+        """By what plane waves leave of the cells. Another order leaves no target, so it must halve that."""
+        return error <= stated_error * (2 if self.is_still else 1 if self.amended else 1 / 2)
+
 
 def survey(likelihood: Likelihood, count: int) -> Survey:
     steering, period, fast = likelihood.steering, likelihood.period, likelihood.steering.fast

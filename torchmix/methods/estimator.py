@@ -87,16 +87,15 @@ class Estimator:
         return replace(self, offsets=offsets)._as_described(Likelihood(capture), noise_std)
 
     def _confirms(self, rewiring: Rewiring, stated: Likelihood) -> bool:
-        """The strongest echoes must fit better, and the cells must on the whole be no further from plane waves."""
+        """The strongest echoes must fit better, and the cells must on the whole be nearer to plane waves."""
         both = Likelihood(rewiring.trial), stated
         if not rewiring.is_confirmed(*map(self._first_gain, both)):
             return False
-        trial_error, stated_error = map(self._array_error, both)
-        return trial_error <= stated_error * (1 + rewiring.is_still)
+        return rewiring.is_tidier(*map(self._array_error, both))
 
     def _array_error(self, likelihood: Likelihood) -> float:
         cells = self.explainer.cell_search(Compensation(likelihood))
-        return ArrayError(Cells(cells.first_round, self.thresholds), cells.maps).overall if cells else 1.0
+        return ArrayError(Cells(cells.first_round, self.thresholds), cells.maps).overall if cells else 0.0
 
     def _first_gain(self, likelihood: Likelihood) -> float:
         """The nats that the strongest echoes alone explain."""

@@ -65,9 +65,10 @@ def in_place_of_points(cells: Cells) -> tuple[Tensor, list[Detection]]:
     as_points = as_points + 2 * RULED_OUT * (members & is_fast & ~is_fast[leaders, None]).sum(1)
     prior = speed_penalty(cells, options, cost, members)
     is_slower = looks_still[chosen] & ~thresholds.is_fast(cells.axes, options.pick(cost + prior)[1].mT)
-    # An echo that leaves by one path and returns by another is no plane wave, though enough of them fit it.
-    paths = _paths(cells, options, 0)
-    is_crossed = (paths > 1) & (members.sum(1) > paths + 1)
+    # An echo that leaves by one path and returns by another is no plane wave, though enough of them fit it: one
+    # at each grating lobe of the sparser side. Fewer can have a low rank by chance.
+    paths, radar = _paths(cells, options, 0), fit.likelihood.radar
+    is_crossed = (paths > 1) & (members.sum(1) > (paths + 1).clamp_min(min(radar.transmitters, radar.receivers)))
     if not (doubted := (cost.amin(1) + RULED_OUT < as_points) | is_slower | is_crossed).any():
         return none
     unit = torch.ones_like(as_points[doubted])
