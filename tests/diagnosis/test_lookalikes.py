@@ -77,6 +77,7 @@ def test_a_spread_still_echo_is_no_transient():
     kinds = [kind for kind in compensation.possible if isinstance(kind, Transient)]
     scores = score_tests(detector.first_round(detector.start()), kinds)
     assert all(score.gain > 100 and score.decoy == pytest.approx(score.gain, rel=0.2) for score in scores)
+    assert not any(score.is_significant for score in scores)
 
 
 def test_a_weak_echo_is_kept_where_its_direction_is_unknown():

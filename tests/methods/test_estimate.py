@@ -52,8 +52,16 @@ def test_errors_meet_the_bound_and_the_reported_deviations(scenario, trials):
 
 
 def test_thirty_targets_with_one_precise_receiver():
-    figures = summary(tm.load_scenario(ROOT / "configs" / "thirty-targets.yaml"), 3)
-    assert figures["found"] > 0.9 and figures["false_per_trial"] < 1
+    study = tm.monte_carlo(tm.load_scenario(ROOT / "configs" / "thirty-targets.yaml"), 3, workers=1)
+    assert study.summary()["found"] > 0.9 and study.summary()["false_per_trial"] < 1
+    assert "missed" not in {x.verdict for x in study.trials[0].outcomes}  # the last two only by a run taken on trust
+
+
+@pytest.mark.parametrize("number", [5, 21])
+def test_the_last_targets_of_a_crowded_bin_are_found_by_following_several_runs(number):
+    radar = tm.Radar(3 * np.arange(4), np.arange(6) / 2, tm.slow_time_code("binary", 4, 32))
+    found = tm.estimate(scattered(13, 30, 15, radar=radar).trial(number))
+    assert len(found.targets) == 13 and found.noise_std == pytest.approx(10**-2.25, rel=0.3)
 
 
 @pytest.mark.parametrize("number", [12, 16])
@@ -99,6 +107,12 @@ def test_an_accelerating_object_is_reported_once_at_its_true_power(precise):
     assert found.targets[0].extended and found.targets[0].power_db == pytest.approx(39.6, abs=0.5)
     assert places(found)[0] == pytest.approx([0.2, 0.9], abs=0.005)
     assert all(target.power_db < 30 for target in found.targets[1:])
+
+
+def test_a_crowd_of_points_on_one_object_ends_the_search_for_them():
+    echo = tm.Scene(0.2, 0.9, 100).echo(TDM) * torch.exp(3j * torch.linspace(-1, 1, 96).double() ** 2)
+    found = tm.estimate(tm.Capture(TDM, echo + record(TDM, range(4), tm.Scene(0, 0, 0), 1.0).samples))
+    assert found.status == "converged" and len(found.targets) < 4 and found.targets[0].extended
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e6])

@@ -167,6 +167,12 @@ def test_errors_meet_the_bound_and_the_reported_deviations(radar, adc):
     assert 0.8 < figures["rmse_over_crb"] < 1.2 and 0.8 < figures["error_over_std"] < 1.2
 
 
+def test_a_weak_point_of_a_batch_is_moved_to_its_best_alias():
+    scene = tm.Scene([0.3, -0.1], [1.1, 2.4], [30, 0.05], range_m=[2.13, 5.4])
+    weak = tm.estimate(recorded(FMCW, (0,), scene, 0.1)).targets[1]
+    assert (weak.angle, weak.doppler) == pytest.approx((-0.1, 2.4), abs=0.05)
+
+
 def test_false_alarms_come_at_about_the_rate_asked_for():
     empty = Scenario(FMCW, AdcLayout(mask([0])), ScenePrior(1.0)).trials(200)
     alarms = [bool(r.targets) for r in tm.estimate(empty, false_alarm_rate=0.3, workers=1)]

@@ -13,7 +13,6 @@ from torchmix.detection.thresholds import Thresholds
 from torchmix.fitting.fit import Fit
 from torchmix.fitting.floor import stands_out
 from torchmix.fitting.settings import BEAM_WIDTH, LONGEST_RUN, ROUGH, SMALL_GAIN, Effort
-from torchmix.model.phases import wrap
 
 
 class Proposal(NamedTuple):
@@ -168,9 +167,6 @@ class Singly(_Policy):
             return []
         coords = torch.cat([fit.coords.expand(count, -1, -1), found.coords.mT[..., None]], -1)
         starts = fit.with_targets(coords, torch.cat([fit.amplitude.expand(count, -1), found.amplitude[:, None]], -1))
-        distance = fit.axes.apart(found.coords[:, :1], fit.coords)[0]
-        if fit.order and distance.min() < 1:
-            starts = torch.cat([starts, _halved(fit, int(distance.argmin()), found.coords[:, 0])[None]])
         return fit.refits(starts, self._effort(found.gain[0]))
 
     def _distinct(self, fit: Fit) -> Candidates:
@@ -181,14 +177,3 @@ class Singly(_Policy):
 
 def _is_same(fit: Fit, other: Fit) -> bool:
     return bool(fit.axes.apart(fit.coords, other.coords).amin(1).max() < 0.5)
-
-
-def _halved(fit: Fit, target: int, towards: Tensor) -> Tensor:
-    """A target shared between two, on either side of it: a start from which close pairs are found."""
-    coords, amplitude = (torch.cat([x, x[..., target, None]], -1) for x in fit.parameters[:2])
-    step = wrap(towards - coords[:, target])
-    step = 0.2 * step / (step / step.new_tensor(fit.axes.cell)).abs().max().clamp_min(1e-3)
-    coords[:, -1] += step
-    coords[:, target] -= step
-    amplitude[[target, -1]] /= 2
-    return fit.with_targets(fit.axes.confined(coords), amplitude)
