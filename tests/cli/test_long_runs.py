@@ -10,11 +10,10 @@ import scipy.io
 import torch
 
 import torchmix as tm
+from tests.interruption import interrupt_job
 from tests.io.boards import PLAIN, reordered
-from torchmix.errors import Terminated
 from torchmix.io import revision
 from torchmix.io.folders import claimed
-from torchmix.methods import frames
 
 BOARD = "a.bin --radar p.cfg --board awr1843"
 FEW_BITS = "--high-precision 0 --bits 3 --per both"
@@ -55,15 +54,7 @@ def test_a_killed_runs_lock_and_an_earlier_runs_pictures_are_cleared_away(cli, r
 
 
 def test_results_of_another_estimator_are_not_taken_up(cli, recorded, monkeypatch):
-    calls, call, command = [], frames._call, f"estimate {BOARD} {QUICK} --bins 4:7 --out out"
-
-    def interrupted_once(*job):
-        calls.append(1)
-        if len(calls) == 3:
-            raise Terminated
-        return call(*job)
-
-    monkeypatch.setattr(frames, "_call", interrupted_once)
+    calls, command = interrupt_job(monkeypatch, 3), f"estimate {BOARD} {QUICK} --bins 4:7 --out out"
     study = "study scene.yaml --workers 1 --method fft-cfar --out study --trials"
     assert (cli(command).code, cli(f"{study} 1").code) == (143, 0)
     for module in ("io.progress", "studies.journal"):

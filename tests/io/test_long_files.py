@@ -11,11 +11,10 @@ import torch
 
 import torchmix as tm
 from tests.helpers import scattered, small_radar
+from tests.interruption import interrupt_job
 from tests.sensors import UP
-from torchmix.errors import Terminated
 from torchmix.io import arrays, hdf5
 from torchmix.io.fields import radar_fields
-from torchmix.methods import frames
 
 RADAR = small_radar(**UP | {"samples_per_pulse": 12})
 FRAMES = scattered(1, 0, 10, radar=RADAR).trials(5)
@@ -83,16 +82,8 @@ def test_two_frames_of_a_file_beyond_the_limit_take_the_memory_of_two(cli):
 
 @pytest.mark.parametrize("change", ["nothing", "settings", "one frame"])
 def test_an_interrupted_run_goes_on_and_never_takes_up_other_input_or_settings(change, cli, monkeypatch):
-    calls, call, command = [], frames._call, "estimate c.npz --workers 1 --method fft-cfar --out"
+    calls, command = interrupt_job(monkeypatch, 4), "estimate c.npz --workers 1 --method fft-cfar --out"
     monkeypatch.setattr("torchmix.cli.estimate._draw_clouds", lambda *_: None)
-
-    def counted(*job):
-        calls.append(1)
-        if len(calls) == 4:
-            raise Terminated
-        return call(*job)
-
-    monkeypatch.setattr(frames, "_call", counted)
     tm.save_capture("c.npz", FRAMES)
     run = cli(f"{command} resumed")
     (kept,) = Path("resumed").iterdir()
